@@ -1,0 +1,1 @@
+"""One module a figure: stored datasets in, a matplotlib Figure out."""

@@ -1,0 +1,1 @@
+"""Samplers, the chain loop and diagnostics."""

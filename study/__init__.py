@@ -1,0 +1,1 @@
+"""What is studied: problems, study files and tables."""

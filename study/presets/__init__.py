@@ -1,0 +1,1 @@
+"""The built-in study files, and the template that `daslice init` copies."""

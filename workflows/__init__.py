@@ -1,0 +1,1 @@
+"""The Dask sweep and the zarr store."""
