@@ -1,0 +1,52 @@
+"""A target, and a fixed Markov kernel for it."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from daslice.kernels.arrays import Array
+from daslice.kernels.frame import Frame
+from daslice.kernels.samplers.sampler import Reference, Sampler
+from daslice.kernels.terms import LogDensity, Term
+
+# (level, generator) -> a draw from the prior, restricted to where the log-likelihood exceeds level
+LevelSet = Callable[[float, np.random.Generator], Array]
+
+
+@dataclass(frozen=True)
+class Target:
+    """The posterior, prior · exp(levels[-1]). Earlier levels approximate it, coarsest first."""
+
+    levels: tuple[LogDensity, ...]
+    prior: Frame | None
+    level_set: LevelSet | None = None  # of levels[0]
+
+
+@dataclass(frozen=True)
+class Kernel:
+    target: Target
+    sampler: Sampler
+    width: float
+    frame: Frame | None = None  # fitted coordinates
+    tail: float = 0.0  # degrees of freedom of the Student-t that was fitted with them
+    corrections: dict[int, Term] = field(default_factory=dict)  # added to these levels
+    subchain: int = 0
+    random_length: bool = False
+    doubling: bool = False  # burn-in only, like `along_axes`
+    along_axes: bool = False
+
+    @property
+    def prior_is_reference(self) -> bool:
+        gaussian = self.sampler.reference in (Reference.GAUSSIAN, Reference.GAUSSIAN_OR_LEBESGUE)
+        return gaussian and self.frame is None and self.target.prior is not None
+
+    @property
+    def student_reference(self) -> bool:
+        return self.sampler.reference is Reference.GAUSSIAN and self.frame is not None
+
+    def level_name(self, level: int) -> str:
+        approximations = len(self.target.levels) - 1
+        if level == approximations:
+            return "the log-likelihood"
+        return "the approximation" if approximations == 1 else f"approximation {level}"
