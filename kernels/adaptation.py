@@ -111,13 +111,15 @@ class Adaptation:
             scales = np.where(moved, arrived.std(axis=0), self._frame.scales())
             self._frame = Frame.diagonal(arrived.mean(axis=0), scales)
         elif stage is not Stage.PRIOR:
-            self._frame, self._tail = fit_shape(states, self._frame, self._target.prior)
+            exact = rows[:, -1]
+            self._frame, self._tail = fit_shape(states, exact, self._frame, self._target.prior)
             if self._stages[index + 1] is Stage.SETTLE:
-                self._correct(states, rows[:, -1])
+                self._correct(states, exact)
 
     def _correct(self, states: Array, exact: Array) -> None:
         kernel = self._method.kernel(self._target)
         for level in range(len(self._target.levels) - 1):
+            # Also where only the shape is wanted: this shows an approximation that is -inf.
             fit = fit_correction(kernel, level, self._frame, states, exact)
             if fit is not None and self._method.learns_correction:
                 self._corrections[level] = fit

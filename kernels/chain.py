@@ -83,8 +83,8 @@ class Chain:
         """Go on toward `draws` kept draws for about `seconds`, and return the new part of the trace.
 
         Its keys, where there is anything to give: "f", a column a quantity; "control", their
-        control variates; "x", the states whose index is a multiple of `thin`; and for ideal or
-        other one-dimensional chains "opening", the loop's rows for the first steps of burn-in.
+        control variates; "x", the states whose index is a multiple of `thin`; and in one
+        dimension "opening", the loop's rows for the first steps of burn-in.
         """
         deadline = time.perf_counter() + seconds
         trace: dict[str, list[Array]] = defaultdict(list)
@@ -124,7 +124,8 @@ class Chain:
         if self._walker.kernel.random_length:
             size = self._cheap_draws.shape[1]
             wanted = slice(rows.start * size, rows.stop * size)
-            cheap = quantities(self._cheap_draws.reshape(-1, self._dim), wanted)
+            with self._walker.clocked():  # unlike f itself, this is a cost of the method
+                cheap = quantities(self._cheap_draws.reshape(-1, self._dim), wanted)
             cheap = cheap.reshape(-1, size, cheap.shape[1])
             # The proposal is a uniform pick among the subchain's states, so this has mean 0.
             trace["control"].append(cheap[:, 0] - cheap[:, 1:].mean(axis=1))

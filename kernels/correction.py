@@ -8,10 +8,9 @@ from daslice.kernels import faults
 from daslice.kernels.arrays import Array, as_number
 from daslice.kernels.frame import Frame
 from daslice.kernels.kernel import Kernel
+from daslice.kernels.polynomial import fit_polynomial, fitting_points
 from daslice.kernels.terms import CompiledFunction, Term, whitened_term
 
-_MAX_POINTS = 1500
-_POINTS_A_COEFFICIENT = 3
 _REQUIRED_GAIN = 0.8  # a richer fit must cut the held-out variance of the error to this share
 
 
@@ -19,28 +18,18 @@ def fit_correction(
     kernel: Kernel, level: int, frame: Frame, states: Array, exact: Array
 ) -> Array | None:
     """Parameters for `correction_term`, or None if no fit helps on states that it has not seen."""
-    distinct = np.flatnonzero(np.diff(states, axis=0, prepend=np.nan).any(axis=1))
-    chosen = distinct[:: -(-len(distinct) // _MAX_POINTS)]
+    chosen = fitting_points(states)
     errors = exact[chosen] - np.array([_evaluate(kernel, level, x) for x in states[chosen]])
     w = frame.whiten(states[chosen])
-    count, dim = w.shape
-    rows, columns = np.triu_indices(dim)
-    # The last third is held out as a block: its neighbours in the chain would give it away.
-    split = 2 * count // 3
-    best, least = None, float(np.var(errors[split:]))
-    for size in (1 + dim, 1 + dim + len(rows)):
-        if count < _POINTS_A_COEFFICIENT * size:
-            break
-        pairs = size - 1 - dim
-        design = np.column_stack([np.ones(count), w, w[:, rows[:pairs]] * w[:, columns[:pairs]]])
-        trained = np.linalg.lstsq(design[:split], errors[:split], rcond=None)[0]
-        left = float(np.var(errors[split:] - design[split:] @ trained))
-        if left < _REQUIRED_GAIN * least:
-            best, least = np.linalg.lstsq(design, errors, rcond=None)[0], left
-    if best is None:
+    best = constant = fit_polynomial(w, errors, 0)
+    for degree in (1, 2):
+        fit = fit_polynomial(w, errors, degree)
+        if fit and best and fit.unexplained < _REQUIRED_GAIN * best.unexplained:
+            best = fit
+    if best is None or best is constant:
         return None
-    reach = 1.5 * np.linalg.norm(w, axis=1).max()
-    return np.concatenate([[reach, len(best) > 1 + dim], best[1:]])
+    reach, slopes = 1.5 * np.linalg.norm(w, axis=1).max(), best.coefficients[1:]
+    return np.concatenate([[reach, len(slopes) > w.shape[1]], slopes])
 
 
 def correction_term(frame: Frame, parameters: Array) -> Term:

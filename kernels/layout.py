@@ -13,7 +13,7 @@ from daslice.kernels.samplers.sampler import Reference
 from daslice.kernels.terms import CompiledFunction, LogDensity, Term, prior_term, radial_function
 
 # A block of directions should stay in cache, yet share each matrix among enough of them.
-_BLOCK_NUMBERS, _MAX_BLOCK_NUMBERS = 2**17, 2**23
+_BLOCK_NUMBERS, _MAX_BLOCK_NUMBERS = 2**18, 2**23
 _MIN_ROWS, _MAX_ROWS = 8, 256
 
 

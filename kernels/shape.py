@@ -2,7 +2,8 @@
 
 A sample covariance is mostly noise when the states are few or correlated. So a fit starts from a
 simple base and changes only the directions that differ most from it. How many, and from which
-base, is decided by fitting each half of the states and scoring on the other.
+base, is decided by fitting each half of the states and scoring on the other. Where the log-density
+is close to a quadratic, its values say much more than the states do, and that quadratic is used.
 """
 
 import math
@@ -13,18 +14,26 @@ from scipy import special
 
 from daslice.kernels.arrays import Array
 from daslice.kernels.frame import Frame
+from daslice.kernels.polynomial import fit_polynomial, fitting_points
 
 _MIN_STATES = 8
+_MIN_COVERAGE = 0.5
+_NEARLY_QUADRATIC = 0.02  # the variance of the log-density that a quadratic may leave unexplained
 
 
-def fit_shape(states: Array, previous: Frame, prior: Frame | None) -> tuple[Frame, float]:
+def fit_shape(
+    states: Array, log_likelihoods: Array, previous: Frame, prior: Frame | None
+) -> tuple[Frame, float]:
     """The Student-t's frame and degrees of freedom."""
     dim = states.shape[1]
     if len(states) < _MIN_STATES:
         return previous, 2.0
-    first, second = np.array_split(states, 2)
     # Never quite Gaussian: a tail heavier than the posterior's keeps the chain from sticking.
     tails = [2.0**k for k in range(math.ceil(math.log2(4 * dim + 10)) + 1)]
+    log_densities = log_likelihoods - (_squares(prior, states) / 2 if prior else 0.0)
+    if frame := _fit_quadratic(states, log_densities, previous):
+        return frame, tails[-1]
+    first, second = np.array_split(states, 2)
     best = (-math.inf, 0, tails[0], 1.0)
     folds = zip(_fits(first, previous, prior), _fits(second, previous, prior), strict=True)
     for index, (one, other) in enumerate(folds):
@@ -38,6 +47,31 @@ def fit_shape(states: Array, previous: Frame, prior: Frame | None) -> tuple[Fram
     _, index, tail, variance = best
     fit, scale = list(_fits(states, previous, prior))[index], math.sqrt(variance)
     return Frame(fit.centre, fit.factor * scale, fit.inverse / scale), tail
+
+
+def _fit_quadratic(states: Array, log_densities: Array, base: Frame) -> Frame | None:
+    chosen, dim = fitting_points(states), states.shape[1]
+    middle = states[chosen].mean(axis=0)
+    w = base.whiten_directions(states[chosen] - middle)
+    fit = fit_polynomial(w, log_densities[chosen], 2)
+    if fit is None or fit.unexplained > _NEARLY_QUADRATIC * min(1.0, log_densities.var()):
+        return None
+    upper = np.zeros((dim, dim))
+    upper[np.triu_indices(dim)] = fit.coefficients[1 + dim :]
+    precisions, axes = np.linalg.eigh(-(upper + upper.T))
+    if not precisions[0] > 1e-12 * precisions[-1]:
+        return None
+    peak = axes @ (axes.T @ fit.coefficients[1 : 1 + dim] / precisions)
+    frame = _stretched(base, middle + base.colour(peak), axes, precisions**-0.5)
+    # A bounded support cuts a Gaussian without showing in its values. The states then miss much
+    # of the fitted one, however long the chain runs.
+    return frame if frame.whiten(states).std(axis=0).mean() > _MIN_COVERAGE else None
+
+
+def _stretched(base: Frame, centre: Array, axes: Array, stretch: Array) -> Frame:
+    """`base`, stretched along the columns of `axes`, which are in its coordinates."""
+    inverse = axes.T @ base.whiten_directions(np.eye(len(axes))).T
+    return Frame(centre, base.colour(axes.T).T * stretch, inverse / stretch[:, None])
 
 
 def _fits(states: Array, previous: Frame, prior: Frame | None) -> Iterator[Frame]:
@@ -56,11 +90,11 @@ def _fits(states: Array, previous: Frame, prior: Frame | None) -> Iterator[Frame
         variances, axes = np.linalg.eigh(whitened.T @ whitened)
         variances = np.maximum(variances, max(1e-12 * variances[-1], 1e-100))
         by_surprise = np.argsort(np.log(variances) - variances)
-        factor, inverse = base.colour(axes.T).T, axes.T @ base.whiten_directions(np.eye(dim)).T
+        turned = _stretched(base, centre, axes, np.ones(dim))
         for rank in ranks:
             stretch = np.ones(dim)
             stretch[by_surprise[:rank]] = np.sqrt(variances[by_surprise[:rank]])
-            yield Frame(centre, factor * stretch, inverse / stretch[:, None])
+            yield Frame(centre, turned.factor * stretch, turned.inverse / stretch[:, None])
 
 
 def _weights(states: Array, frame: Frame) -> Array:

@@ -64,11 +64,15 @@ class Walker:
 
     def run(self, draws: Array, cheap_draws: Array) -> None:
         """Make one step for each row of `draws`; see `compile_loop`."""
-        with self._explained():
-            wall, cpu = time.perf_counter(), time.thread_time()
+        with self._explained(), self.clocked():
             self._run(self._plane, draws, cheap_draws, self._spare)
-            self.cpu_time += time.thread_time() - cpu
-            self.wall_time += time.perf_counter() - wall
+
+    @contextmanager
+    def clocked(self) -> Iterator[None]:
+        wall, cpu = time.perf_counter(), time.thread_time()
+        yield
+        self.cpu_time += time.thread_time() - cpu
+        self.wall_time += time.perf_counter() - wall
 
     def snapshot(self) -> Arrays:
         generators = [self._uniforms.bit_generator.state, self._block_start]

@@ -13,7 +13,7 @@ import numpy as np
 from numba import float64
 
 from daslice.kernels.arrays import Array
-from daslice.kernels.fast_exp import EXP_RANGE, fast_exp
+from daslice.kernels.fast_exp import EXP2_RANGE, LOG2_E, exp2_fraction
 from daslice.kernels.jit import REORDER, compiled, compiled_inline, entry_point
 
 
@@ -88,12 +88,15 @@ def _sum_exp(
     """Sum exp(u) over these points of the left half, and over their mirror images."""
     left = right = 0.0
     in_range = True
+    a2, b2 = a * LOG2_E, b * LOG2_E
     for i in range(np.uint64(start), np.uint64(stop)):
         j = i + np.uint64(half)
-        s, t = a * p[i] + b * q[i], a * p[j] + b * q[j]
-        in_range &= abs(s) + abs(t) <= EXP_RANGE
-        left += fast_exp(s + t)
-        right += fast_exp(s - t)
+        s, t = a2 * p[i] + b2 * q[i], a2 * p[j] + b2 * q[j]
+        in_range &= abs(s) + abs(t) <= EXP2_RANGE
+        numerator, denominator = exp2_fraction(s + t)
+        left += numerator / denominator
+        numerator, denominator = exp2_fraction(s - t)
+        right += numerator / denominator
     if not in_range:
         left = right = 0.0
         for k in range(start, stop):

@@ -5,10 +5,10 @@ import math
 import numpy as np
 
 from daslice.kernels.arrays import Array
-from daslice.kernels.fast_exp import EXP_RANGE, fast_exp
+from daslice.kernels.fast_exp import EXP2_RANGE, LOG2_E, exp2_fraction
 from daslice.kernels.jit import REORDER, compiled_inline
 
-_BLOCK = 992  # factors of at most 2 each: the product stays finite
+_BLOCK = 768  # factors of at most 2.4 each: the product stays finite
 
 
 def sum_log_sigmoid(a: float, p: Array, b: float, q: Array, size: int, weight: Array) -> float:
@@ -27,10 +27,14 @@ def sum_log_sigmoid(a: float, p: Array, b: float, q: Array, size: int, weight: A
 
 @compiled_inline(REORDER)
 def _block(a: float, p: Array, b: float, q: Array, start: int, stop: int) -> float:
-    negatives, product = 0.0, 1.0
+    """One logarithm for the whole block, and no division."""
+    a, b = a * LOG2_E, b * LOG2_E
+    negatives, above, below = 0.0, 1.0, 1.0
     for i in range(np.uint64(start), np.uint64(stop)):
         margin = a * p[i] + b * q[i]
         negatives += 0.0 if margin > 0.0 else margin  # passes NaN on
-        distance = abs(margin)
-        product *= 1.0 + fast_exp(-(distance if distance < EXP_RANGE else EXP_RANGE))
-    return negatives - math.log(product)
+        exponent = -abs(margin)
+        numerator, denominator = exp2_fraction(exponent if exponent > -EXP2_RANGE else -EXP2_RANGE)
+        above *= denominator + numerator
+        below *= denominator
+    return negatives / LOG2_E - math.log(above / below)

@@ -1,0 +1,145 @@
+"""Send a notebook's lambdas and closures to workers, and notice when they change."""
+
+import dis
+import hashlib
+import site
+import sys
+import sysconfig
+import types
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import cloudpickle
+import numpy as np
+
+from daslice.kernels.errors import InputError
+
+_LIBRARIES = [
+    Path(folder).resolve()
+    for folder in (sysconfig.get_path("stdlib"), site.getusersitepackages(), *site.getsitepackages())
+]
+
+
+def is_installed(file: str) -> bool:
+    """Whether a module's file is in the environment, which workers are expected to have too."""
+    path = Path(file).resolve()
+    return "site-packages" in path.parts or any(map(path.is_relative_to, _LIBRARIES))
+
+
+def pickle_by_value(value: Any) -> bytes:
+    """Pickle, taking along the code of the user's own modules."""
+    walk = _Walk(value)
+    modules = {sys.modules[name] for name in walk.own_modules - {"__main__"} if name in sys.modules}
+    modules = {m for m in modules if m.__name__ not in cloudpickle.list_registry_pickle_by_value()}
+    for module in modules:
+        cloudpickle.register_pickle_by_value(module)
+    try:
+        return cloudpickle.dumps(value)
+    except Exception as error:
+        raise InputError(
+            f"the model cannot be sent to workers: {error}. Open files, locks and connections "
+            "inside the function, or build the model in a model file."
+        ) from None
+    finally:
+        for module in modules:
+            cloudpickle.unregister_pickle_by_value(module)
+
+
+def fingerprint(value: Any) -> str:
+    """A digest of code and data. Unlike a pickle's, it survives a restart of the notebook."""
+    return _Walk(value).digest.hexdigest()
+
+
+class _Walk:
+    def __init__(self, value: Any) -> None:
+        self.digest = hashlib.sha256()
+        self.own_modules: set[str] = set()
+        seen: dict[int, tuple[int, Any]] = {}  # holding the objects keeps their ids unique
+        pending = [value]
+        while pending:
+            item = pending.pop()
+            if item is None or isinstance(item, bool | int | float | complex | str):
+                self.digest.update(repr(item).encode(errors="replace") + b";")
+            elif isinstance(item, bytes):
+                self.digest.update(item)
+            elif id(item) in seen and not isinstance(item, tuple | np.dtype):
+                pending.append(f"object {seen[id(item)][0]}")
+            else:
+                if not isinstance(item, tuple | np.dtype):
+                    seen[id(item)] = (len(seen), item)
+                pending += [type(item).__name__, *self._parts(item)]
+
+    def _parts(self, item: Any) -> list[Any]:
+        item = getattr(item, "py_func", item) if _is_jitted(item) else item
+        if isinstance(item, np.ndarray) and item.dtype != object:
+            return [item.dtype.str, item.shape, item.tobytes()]
+        if isinstance(item, list | tuple):
+            return list(item)
+        if isinstance(item, dict):
+            return list(item.items())
+        if isinstance(item, set | frozenset):
+            return sorted(map(fingerprint, item))
+        if isinstance(item, types.CodeType):
+            return [item.co_code, item.co_consts, item.co_names]
+        if isinstance(item, types.ModuleType):
+            return _members(item) if self._is_own(item.__name__) else [item.__name__]
+        if isinstance(item, types.FunctionType | type):
+            if not self._is_own(item.__module__):
+                return [item.__module__, item.__qualname__, *_closure(item)]
+            if isinstance(item, type):
+                return [item.__bases__, *_members(item)]
+            names = sorted(set(_global_names(item.__code__)) & item.__globals__.keys())
+            used = [item.__globals__[name] for name in names]
+            return [item.__code__, item.__defaults__, item.__kwdefaults__, *_closure(item), *used]
+        if isinstance(item, staticmethod | classmethod | property):
+            return [item.fget if isinstance(item, property) else item.__func__]
+        try:
+            reduced = item.__reduce_ex__(4)
+        except Exception:
+            return []
+        return [reduced] if isinstance(reduced, str) else [_listed(part) for part in reduced]
+
+    def _is_own(self, name: str | None) -> bool:
+        name = name or "__main__"
+        file = getattr(sys.modules.get(name), "__file__", None)
+        is_library = name != "__main__" and name in sys.modules and (not file or is_installed(file))
+        if is_library or name.partition(".")[0] == "daslice":
+            return False
+        self.own_modules.add(name)
+        return True
+
+
+def _is_jitted(item: Any) -> bool:
+    return type(item).__module__.startswith("numba.")
+
+
+def _listed(part: Any) -> Any:
+    return list(part) if isinstance(part, Iterator) else part
+
+
+def _members(owner: Any) -> list[Any]:
+    return [
+        (name, value)
+        for name, value in vars(owner).items()
+        if callable(value) or not name.startswith(("__", "_abc"))
+    ]
+
+
+def _closure(function: Any) -> list[Any]:
+    contents = []
+    for cell in getattr(function, "__closure__", None) or ():
+        try:
+            contents.append(cell.cell_contents)
+        except ValueError:  # not yet assigned
+            contents.append(None)
+    return contents
+
+
+def _global_names(code: types.CodeType) -> Iterator[str]:
+    for instruction in dis.get_instructions(code):
+        if instruction.opname in ("LOAD_GLOBAL", "LOAD_NAME"):
+            yield instruction.argval
+    for constant in code.co_consts:
+        if isinstance(constant, types.CodeType):
+            yield from _global_names(constant)

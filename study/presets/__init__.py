@@ -1,1 +1,0 @@
-"""The built-in study files, and the template that `daslice init` copies."""
