@@ -1,0 +1,58 @@
+"""Delayed-acceptance slice sampling. The names in `__all__` are the whole public interface."""
+
+from importlib import import_module as _import_module
+from importlib.metadata import version as _version
+from typing import TYPE_CHECKING as _TYPE_CHECKING
+
+if _TYPE_CHECKING:
+    from daslice._load import load, load_traces
+    from daslice._run import run
+    from daslice._sample import estimate, sample
+    from daslice._tune import tune
+    from daslice.kernels.errors import DasliceError, DasliceWarning
+    from daslice.kernels.gaussian import Gaussian
+    from daslice.kernels.terms import linear_model
+    from daslice.study.problem import Problem
+    from daslice.study.umbridge import UMBridge
+
+__version__ = _version("daslice")
+__all__ = [
+    "DasliceError",
+    "DasliceWarning",
+    "Gaussian",
+    "Problem",
+    "UMBridge",
+    "estimate",
+    "linear_model",
+    "load",
+    "load_traces",
+    "run",
+    "sample",
+    "tune",
+]
+
+# Imported on first use: Dask and matplotlib take seconds to load.
+_MODULES = {
+    "DasliceError": "kernels.errors",
+    "DasliceWarning": "kernels.errors",
+    "Gaussian": "kernels.gaussian",
+    "Problem": "study.problem",
+    "UMBridge": "study.umbridge",
+    "estimate": "_sample",
+    "linear_model": "kernels.terms",
+    "load": "_load",
+    "load_traces": "_load",
+    "run": "_run",
+    "sample": "_sample",
+    "tune": "_tune",
+}
+
+
+def __getattr__(name: str) -> object:
+    if name not in _MODULES:
+        raise AttributeError(f"module 'daslice' has no attribute {name!r}")
+    return getattr(_import_module(f"daslice.{_MODULES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

@@ -80,7 +80,7 @@ class Chain:
         }
 
     def advance(self, draws: int, thin: int = 1, seconds: float = math.inf) -> Arrays:
-        """Go on toward `draws` kept draws for about `seconds`, and return the new part of the trace.
+        """Go on toward `draws` kept draws for about `seconds`, and return the new trace.
 
         Its keys, where there is anything to give: "f", a column a quantity; "control", their
         control variates; "x", the states whose index is a multiple of `thin`; and in one

@@ -13,8 +13,8 @@ from scipy import fft, special
 from daslice.kernels.arrays import Array
 
 MIN_DRAWS = 4
-MAX_R_HAT = 1.05
-MIN_N_EFF = 100
+MAX_R_HAT = 1.02
+MIN_N_EFF = 200
 
 
 class Estimate(NamedTuple):

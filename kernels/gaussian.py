@@ -46,7 +46,9 @@ def prior_frame(prior: Gaussian | None, dim: int) -> Frame | None:
         )
     for name, part in (("mean", prior.mean), ("covariance", prior.cov)):
         if part.ndim and len(part) != dim:
-            raise InputError(f"x0 has shape ({dim},), but the prior's {name} has shape {part.shape}")
+            raise InputError(
+                f"x0 has shape ({dim},), but the prior's {name} has shape {part.shape}"
+            )
     centre, root = np.full(dim, prior.mean), _square_root(prior.cov)
     if root.ndim < 2:
         return Frame.diagonal(centre, np.full(dim, root))

@@ -17,7 +17,11 @@ from daslice.kernels.errors import InputError
 
 _LIBRARIES = [
     Path(folder).resolve()
-    for folder in (sysconfig.get_path("stdlib"), site.getusersitepackages(), *site.getsitepackages())
+    for folder in (
+        sysconfig.get_path("stdlib"),
+        site.getusersitepackages(),
+        *site.getsitepackages(),
+    )
 ]
 
 

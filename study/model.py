@@ -185,5 +185,7 @@ def probes_differ(one: dict[str, list[float]], other: dict[str, list[float]]) ->
 
 
 def _is_machinery(filename: str) -> bool:
-    ours = any(filename.startswith(f"{_PACKAGE}/{part}") for part in ("kernels", "study", "workflows"))
+    ours = any(
+        filename.startswith(f"{_PACKAGE}/{part}") for part in ("kernels", "study", "workflows")
+    )
     return ours or filename.startswith("<frozen") or filename == contextlib.__file__

@@ -173,7 +173,9 @@ def _explain(error: ValidationError) -> list[str]:
         depth = 3 if fault["loc"][0] == "methods" else 1
         path = [str(part) for part in fault["loc"][:depth]]
         key = ".".join(path)
-        example = f" For example: {path[-1]} = {_EXAMPLES[path[-1]]}" if path[-1] in _EXAMPLES else ""
+        example = (
+            f" For example: {path[-1]} = {_EXAMPLES[path[-1]]}" if path[-1] in _EXAMPLES else ""
+        )
         if fault["type"] == "extra_forbidden":
             known = (MethodTable if depth == 3 else Study).model_fields
             text = f"unknown key {key!r}. {suggest(path[-1], known)}"

@@ -43,7 +43,9 @@ def read_studies(
         at_paper_scale = own.pop("paper", None)
         if scale == "paper":
             if not isinstance(at_paper_scale, dict):
-                raise InputError(f"{source}: --scale paper needs a [paper] table of keys to override")
+                raise InputError(
+                    f"{source}: --scale paper needs a [paper] table of keys to override"
+                )
             own = _merge(own, at_paper_scale)
         if data is not None and (not is_group or own["model"] == _TAKES_DATA):
             own = _merge(own, {"params": {"data": str(Path(data).absolute())}})

@@ -57,7 +57,9 @@ def build(
     ):
         (values, is_positive), source = stand_in.generate(), stand_in.SOURCE
     else:
-        raise InputError("params.label, positive and features describe a table: give it with --data")
+        raise InputError(
+            "params.label, positive and features describe a table: give it with --data"
+        )
 
     order = np.random.default_rng(shuffle_seed).permutation(len(values))
     design, signs = design_matrix(values)[order], np.where(is_positive, 1.0, -1.0)[order]

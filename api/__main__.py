@@ -1,0 +1,3 @@
+from daslice._cli import main
+
+main()

@@ -1,0 +1,199 @@
+"""The command line. Each command imports what it needs, so that --help is quick."""
+
+import signal
+import sys
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from daslice.kernels.errors import DasliceError, InputError
+
+app = typer.Typer(
+    help="Delayed-acceptance slice sampling: run sweeps, and look at their results.",
+    add_completion=False,
+    no_args_is_help=True,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+)
+
+Study = Annotated[
+    str,
+    typer.Argument(help="bimodal, inverse, logistic, paper (those three), beyond, or a TOML file"),
+]
+Folder = Annotated[Path, typer.Argument(help="a study's results, or a folder of studies")]
+Scale = Annotated[str, typer.Option(metavar="quick|paper", help="paper applies the [paper] table")]
+Data = Annotated[Path | None, typer.Option(help="the data file, passed to the model as `data`")]
+Engine = Annotated[
+    str, typer.Option(metavar="compiled|numpy", help="numpy evaluates each point from scratch")
+]
+Overrides = Annotated[
+    list[str] | None,
+    typer.Option("--set", metavar="KEY=VALUE", help="override a key with a TOML value; repeatable"),
+]
+
+
+def _print_version(wanted: bool) -> None:
+    if wanted:
+        print(f"daslice {sys.modules['daslice'].__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _options(
+    version: Annotated[bool, typer.Option("--version", callback=_print_version)] = False,
+) -> None:
+    """Options of the program itself."""
+
+
+@app.command()
+def run(
+    study: Study,
+    out: Annotated[Path, typer.Option(help="results go to OUT/<name>")] = Path("results"),
+    scale: Scale = "quick",
+    data: Data = None,
+    engine: Engine = "compiled",
+    workers: Annotated[int | None, typer.Option(help="local processes; one a core")] = None,
+    scheduler: Annotated[
+        str | None,
+        typer.Option("--scheduler", "--scheduler-file", help="a Dask address or scheduler file"),
+    ] = None,
+    wait: Annotated[float, typer.Option(help="seconds to go on without any worker")] = 60.0,
+    overrides: Overrides = None,
+    dry_run: Annotated[bool, typer.Option("--dry-run", help="list the cells to do")] = False,
+) -> None:
+    """Run what is missing of a study, then draw its figures and write its report."""
+    from daslice._prepare import Prepared
+    from daslice._run import Where, plan_part, run_parts
+    from daslice._terminal import Terminal
+    from daslice.workflows.concerns import concerns
+    from daslice.workflows.status import failed_cells
+    from daslice.workflows.store import Store
+
+    terminal, where, failed = Terminal(), Where(workers, scheduler, None, wait), []
+    parts = _prepare(study, scale, data, engine, overrides)
+    if dry_run:
+        for part in parts:
+            store = Store(out.expanduser() / part.name)
+            plan = plan_part(part, store)[1]
+            terminal.plan(part, plan, store)
+            terminal.cells([str(chain.cell) for chain in plan.chains])
+        return
+
+    def show(part: Prepared, cube: Any) -> None:
+        failures = failed_cells(cube, part.study)
+        terminal.results(cube, concerns(cube))
+        terminal.failures(failures)
+        terminal.say(f"Report: {out / part.name / 'report.html'}\n")
+        failed.extend(failures)
+
+    try:
+        run_parts(parts, out, where, terminal, show)
+    except KeyboardInterrupt:
+        terminal.fail("\nInterrupted. Run the same command to resume from the last checkpoints.")
+        raise typer.Exit(130) from None
+    if failed:
+        terminal.fail(f"Cells failed: {len(failed):,}. The same command retries them.")
+        raise typer.Exit(1)
+
+
+@app.command()
+def figures(folder: Folder) -> None:
+    """Redraw the figures and the report from what is stored."""
+    from daslice._publish import redraw
+
+    for study in _studies(folder):
+        print(*redraw(study), sep="\n")
+
+
+@app.command()
+def status(folder: Folder) -> None:
+    """Show what is done, begun, failed or damaged, and the results so far."""
+    from daslice._terminal import Terminal
+    from daslice.workflows.concerns import concerns
+    from daslice.workflows.results import Results
+    from daslice.workflows.status import read_status
+
+    terminal = Terminal()
+    for results in map(Results, _studies(folder)):
+        if not results.has_cells and "done" not in (summary := results.cube()):
+            terminal.comparisons(summary)
+            continue
+        found = read_status(results)
+        terminal.status(Path(results.location).name, found)
+        terminal.results(found.cube, concerns(found.cube))
+
+
+@app.command()
+def tune(
+    study: Study,
+    steps: Annotated[int | None, typer.Option(help="for each level; 2% of the draws")] = None,
+    seed: int = 0,
+    scale: Scale = "quick",
+    data: Data = None,
+    engine: Engine = "compiled",
+    overrides: Overrides = None,
+) -> None:
+    """Recommend a level, or no approximation, from a short pilot."""
+    from daslice._terminal import Terminal
+    from daslice._tune import tune_part
+
+    for part in _prepare(study, scale, data, engine, overrides):
+        Terminal().prediction(part.name, tune_part(part, steps, seed))
+
+
+@app.command()
+def init(folder: Annotated[Path, typer.Argument(help="where to write")] = Path()) -> None:
+    """Write a small working model.py and study.toml to start from."""
+    from daslice.study.study_file import PRESETS
+    from daslice.workflows.store import write_file
+
+    names = ("model.py", "study.toml")
+    if taken := [str(folder / name) for name in names if (folder / name).exists()]:
+        raise InputError(f"{' and '.join(taken)} would be overwritten: choose another folder")
+    for name in names:
+        write_file(folder / name, (PRESETS / "template" / name).read_bytes())
+    print(
+        f"Wrote model.py and study.toml in {folder.absolute()}. There, try: daslice run study.toml"
+    )
+
+
+@app.command()
+def export(
+    folder: Annotated[str, typer.Argument(help="a study's results: a folder or an fsspec URL")],
+    file: Annotated[Path, typer.Argument(help="a .csv or .nc file to write")],
+    kind: Annotated[
+        str | None, typer.Option("--format", metavar="csv|netcdf", help="default: by FILE's ending")
+    ] = None,
+) -> None:
+    """Write a study's cube as CSV or netCDF."""
+    from daslice import _export, load
+
+    _export.export(load(folder), file, kind)
+    print(file)
+
+
+def _prepare(study: str, scale: str, data: Path | None, engine: str, sets: list[str] | None) -> Any:
+    from daslice._prepare import prepare
+    from daslice.study.study_file import parse_overrides
+
+    return prepare(study, None, scale, data, engine, parse_overrides(sets or []))
+
+
+def _studies(folder: Path) -> list[Path]:
+    from daslice.workflows.results import study_folders
+
+    if not (found := study_folders(folder)):
+        raise InputError(f"{folder} holds no results. `daslice run` writes them to results/<name>.")
+    return found
+
+
+def main() -> None:
+    # Batch systems end a job with SIGTERM, and shells start background jobs deaf to SIGINT.
+    for number in (signal.SIGINT, signal.SIGTERM):
+        signal.signal(number, signal.default_int_handler)
+    try:
+        app(prog_name="daslice")
+    except DasliceError as error:
+        print(f"Error: {error}", file=sys.stderr)
+        sys.exit(2 if isinstance(error, InputError) else 1)

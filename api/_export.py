@@ -1,0 +1,35 @@
+"""Write a cube for other programs."""
+
+import tempfile
+from pathlib import Path
+
+import xarray as xr
+
+from daslice.kernels.errors import InputError
+from daslice.workflows.store import write_file
+
+SUFFIXES = {".csv": "csv", ".nc": "netcdf", ".nc4": "netcdf", ".netcdf": "netcdf"}
+
+
+def export(cube: xr.Dataset, path: Path, kind: str | None) -> None:
+    kind = kind or SUFFIXES.get(path.suffix.lower())
+    if kind not in SUFFIXES.values():
+        raise InputError(f"{path.name}: name a .csv or .nc file, or give --format csv or netcdf")
+    write_file(path, _csv(cube) if kind == "csv" else _netcdf(cube))
+
+
+def _csv(cube: xr.Dataset) -> bytes:
+    order = [dim for dim in ("sampler", "h", "seed", "quantity", "row") if dim in cube.dims]
+    return cube.to_dataframe(order).reset_index().map(_as_text).to_csv(index=False).encode()
+
+
+def _as_text(cell: object) -> object:
+    """Keep a spreadsheet from running a model's error message as a formula."""
+    is_formula = isinstance(cell, str) and cell.lstrip().startswith(("=", "+", "-", "@"))
+    return f"'{cell}" if is_formula else cell
+
+
+def _netcdf(cube: xr.Dataset) -> bytes:
+    with tempfile.TemporaryDirectory() as folder:
+        cube.to_netcdf(Path(folder, "cube.nc"), engine="h5netcdf")
+        return Path(folder, "cube.nc").read_bytes()

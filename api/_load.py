@@ -1,0 +1,43 @@
+"""`daslice.load` and `daslice.load_traces`."""
+
+import warnings
+from pathlib import Path
+from typing import Any
+
+import xarray as xr
+
+from daslice.kernels.errors import DasliceWarning
+from daslice.workflows.concerns import unlike_machines
+from daslice.workflows.results import Results
+from daslice.workflows.traces import read_traces, select
+
+
+def load(path: str | Path, *, storage_options: dict[str, Any] | None = None) -> xr.Dataset:
+    """The cube of the study at `path`, a folder OUT/<name> or an fsspec URL.
+
+    Cells that are not finished hold NaN and done = False.
+    """
+    cube = Results(path, storage_options).cube()
+    if "done" in cube:
+        damaged = {text for text in cube["error"].values.flat if " is damaged (" in text}
+        for text in [*unlike_machines(cube), *sorted(damaged)[:5]]:
+            warnings.warn(text, DasliceWarning, stacklevel=2)
+    return cube
+
+
+def load_traces(
+    path: str | Path,
+    sampler: str | None = None,
+    h: float | None = None,
+    *,
+    seeds: list[int] | None = None,
+    storage_options: dict[str, Any] | None = None,
+) -> xr.Dataset:
+    """The quantities (chain, draw) and states x (chain, draw, dim) of one sampler at one h.
+
+    There is one chain for each of `seeds`, by default the finished ones. h defaults to h_ref, and
+    `sampler` to the only one. Where the states were thinned, x is a coordinate on `state_draw`.
+    """
+    results = Results(path, storage_options)
+    cube = results.cube()
+    return read_traces(results, cube, *select(cube, sampler, h), seeds)

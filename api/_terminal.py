@@ -1,0 +1,120 @@
+"""What the commands print. Markup is off, so that users' text stays text."""
+
+import itertools
+from typing import TYPE_CHECKING
+
+import xarray as xr
+from rich import box
+from rich.console import Console
+from rich.table import Table as RichTable
+
+from daslice.figures.tables import Table, best_levels, comparison_table, results_table, show_h
+
+if TYPE_CHECKING:
+    from daslice._prepare import Prepared
+    from daslice.workflows.cell import Cell
+    from daslice.workflows.plan import Plan
+    from daslice.workflows.status import Status
+    from daslice.workflows.store import Store
+
+_MOST_LISTED = 60
+
+
+class Terminal:
+    def __init__(self, quiet: bool = False) -> None:
+        self.quiet = quiet
+        plain = {"markup": False, "highlight": False, "emoji": False, "force_jupyter": False}
+        self._out = Console(quiet=quiet, **plain)  # type: ignore[arg-type]
+        self._errors = Console(stderr=True, **plain)  # type: ignore[arg-type]
+
+    def say(self, text: str) -> None:
+        self._out.print(text, soft_wrap=True)
+
+    def warn(self, text: str) -> None:
+        self._errors.print(f"Warning: {text}", style="yellow", soft_wrap=True)
+
+    def fail(self, text: str) -> None:
+        self._errors.print(text, style="red", soft_wrap=True)
+
+    def table(self, table: Table) -> None:
+        shown = RichTable(box=box.SIMPLE_HEAD, pad_edge=False, collapse_padding=True)
+        for index, heading in enumerate(table.headings):
+            shown.add_column(heading, justify="right" if index else "left", no_wrap=True)
+        for row in table.rows:
+            shown.add_row(*row)
+        # As wide as it needs: cutting digits off would be worse than wrapping.
+        width, self._out.width = self._out.width, 400
+        self._out.print(shown)
+        self._out.width = width
+
+    def plan(self, part: "Prepared", plan: "Plan", store: "Store") -> None:
+        resumed = sum(chain.steps > 0 for chain in plan.chains)
+        size = plan.bytes_needed(len(part.model.problem.x0), len(part.model.quantities.names))
+        self.say(
+            f"{part.name}: {len(plan.chains):,} cells to do"
+            + (f" ({resumed:,} go on from where they were)" if resumed else "")
+            + f", {plan.finished:,} finished; about {size / 1e6:,.1f} MB of disk in {store.path}"
+        )
+        if part.model.problem.source:
+            self.say(f"Data: {part.model.problem.source}")
+        if plan.longer:
+            self.say(f"{plan.longer:,} finished cells have more draws than asked, and keep them.")
+
+    def cells(self, lines: list[str]) -> None:
+        for line in lines[:_MOST_LISTED]:
+            self.say(f"  {line}")
+        if len(lines) > _MOST_LISTED:
+            self.say(f"  and {len(lines) - _MOST_LISTED:,} more")
+
+    def results(self, cube: xr.Dataset, concerns: list[str]) -> None:
+        self.table(results_table(cube))
+        for line in best_levels(cube):
+            self.say(line)
+        for text in concerns:
+            self.warn(text)
+
+    def comparisons(self, summary: xr.Dataset) -> None:
+        self.table(comparison_table(summary))
+
+    def failures(self, failed: "list[tuple[Cell, str]]") -> None:
+        by_error = itertools.groupby(sorted(failed, key=lambda pair: pair[1]), lambda pair: pair[1])
+        for error, pairs in itertools.islice(by_error, 20):
+            cells = [str(cell) for cell, _ in pairs]
+            more = f" and {len(cells) - 5:,} more" if len(cells) > 5 else ""
+            self.say(f"Failed: {'; '.join(cells[:5])}{more}\n{error}")
+
+    def status(self, name: str, status: "Status") -> None:
+        done = status.cube["done"]
+        self.say(
+            f"{name}: {int(done.sum()):,} of {done.size:,} cells done, "
+            f"{len(status.begun):,} begun, {status.waiting:,} waiting, {len(status.failed):,} failed"
+        )
+        self.cells([f"{cell}: {share:.0%}" for cell, share in status.begun])
+        self.cells([f"{path} is damaged; the next run computes it anew" for path in status.damaged])
+        self.failures(status.failed)
+
+    def prediction(self, name: str, table: xr.Dataset) -> None:
+        rows = [
+            [
+                str(cell["sampler"].item()),
+                show_h(h, table),
+                f"{cell['gain'].item():.2f}",
+                f"{cell['gain_low'].item():.2f} to {cell['gain_high'].item():.2f}",
+                f"{cell['exact_evals_per_step'].item():.2f}",
+                f"{1e6 * cell['seconds_per_step'].item():,.1f}",
+            ]
+            for label in table["sampler"].values
+            for h in table["h"].values
+            for cell in [table.sel(sampler=label, h=h)]
+        ]
+        attrs = table.attrs
+        self.say(
+            f"{name}: a pilot of {attrs['steps']:,} steps a level took {attrs['seconds']:.1f} s"
+        )
+        self.table(Table(["sampler", "h", "gain", "95% interval", "exact/step", "µs/step"], rows))
+        for label, h in zip(table["sampler"].values, table["recommended_h"].values, strict=True):
+            advice = "no approximation: no level is clearly better"
+            if h != attrs["h_ref"]:
+                gain = table["gain"].sel(sampler=label, h=h).item()
+                advice = f"h = {show_h(h, table)}, for a predicted gain of {gain:.2f}"
+            self.say(f"Recommended for {label}: {advice}.")

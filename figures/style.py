@@ -1,0 +1,67 @@
+"""The look that all figures share."""
+
+import io
+from typing import Any
+
+import matplotlib
+import xarray as xr
+from matplotlib.figure import Figure
+
+# Okabe and Ito's colours, which stay apart for colour-blind readers.
+BLUE, ORANGE, GREEN, RED, GREY = "#0072B2", "#E69F00", "#009E73", "#D55E00", "#444444"
+KIND_COLOURS = {"plain": GREY, "delayed": BLUE}
+FULL_WIDTH = 7.2  # inches: two journal columns
+
+SETTINGS: Any = {
+    "font.size": 8,
+    "axes.titlesize": 8,
+    "xtick.labelsize": 7,
+    "ytick.labelsize": 7,
+    "legend.fontsize": 7,
+    "legend.frameon": False,
+    "axes.spines.top": False,
+    "axes.spines.right": False,
+    "axes.formatter.limits": (-3, 5),
+    "axes.formatter.use_mathtext": True,
+    "lines.linewidth": 1.2,
+    "lines.markersize": 3,
+    "pdf.fonttype": 42,  # journals refuse Type 3 fonts
+}
+_ABBREVIATIONS = {"elliptical": "ESS", "hit-and-run": "HRUSS", "polar": "GPSS"}
+
+
+def panels(rows: int, columns: int, row_height: float, **options: Any) -> tuple[Figure, Any]:
+    figure = Figure(figsize=(FULL_WIDTH, rows * row_height + 0.45), layout="constrained")
+    return figure, figure.subplots(rows, columns, squeeze=False, **options)
+
+
+def literal(text: object) -> str:
+    """Users' text, kept from being read as a formula."""
+    return str(text).replace("$", r"\$")
+
+
+def sampler_title(label: object) -> str:
+    short = _ABBREVIATIONS.get(str(label))
+    return f"{label} ({short})" if short else literal(label)
+
+
+def kind_title(part: xr.Dataset) -> str:
+    return "plain" if part["kind"].item() == "plain" else f"delayed, h = {part['h'].item():g}"
+
+
+def footnote(figure: Figure, *sentences: str) -> None:
+    figure.supxlabel(
+        literal(" ".join(filter(None, sentences))), fontsize=6.5, color=GREY, wrap=True
+    )
+
+
+def data_note(cube: xr.Dataset) -> str:
+    return f"Data: {cube.attrs['data_source']}." if cube.attrs["data_source"] else ""
+
+
+def encode(figure: Figure, kind: str) -> bytes:
+    buffer = io.BytesIO()
+    with matplotlib.rc_context(SETTINGS):
+        undated = {"CreationDate": None} if kind == "pdf" else None
+        figure.savefig(buffer, format=kind, dpi=200, metadata=undated)
+    return buffer.getvalue()

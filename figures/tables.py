@@ -1,0 +1,122 @@
+"""Results as text, for the terminal and the report."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+import xarray as xr
+
+
+class Table(NamedTuple):
+    headings: list[str]
+    rows: list[list[str]]
+
+
+def relative_error(cube: xr.Dataset) -> xr.DataArray:
+    """The relative standard error of each cell's relative efficiency, from those of n_eff."""
+    error = cube["n_eff_error"]
+    plain = error.sel(h=cube.attrs["h_ref"], drop=True)
+    return ((error**2 + plain**2) ** 0.5).where(cube["h"] != cube.attrs["h_ref"], 0.0)
+
+
+def pooled(cube: xr.Dataset) -> xr.Dataset:
+    """Each sampler and level over its finished seeds."""
+    seeds, draws = cube["done"].sum("seed"), cube["draws"].sum("seed")
+    return xr.Dataset(
+        {
+            "seeds": seeds,
+            "mean": cube["mean"].sum("seed") / seeds,
+            "mcse": (cube["mcse"] ** 2).sum("seed", min_count=1) ** 0.5 / seeds,
+            "n_eff": cube["n_eff"].sum("seed", min_count=1),
+            "r_hat": cube["r_hat"],
+            "exact": cube["exact_evals"].sum("seed") / draws,
+            "microseconds": 1e6 * cube[f"{cube.attrs['clock']}_time"].sum("seed") / draws,
+            "gain": cube["relative_efficiency"].mean("seed"),
+            "gain_error": relative_error(cube).mean("seed") / seeds**0.5,
+        }
+    )
+
+
+def results_table(cube: xr.Dataset) -> Table:
+    named = ["quantity"] if "quantity" in cube.dims else []
+    frame = pooled(cube).to_dataframe(["sampler", *named, "h"]).reset_index()
+    rows = [
+        [
+            row["sampler"],
+            *(row[key] for key in named),
+            show_h(row["h"], cube),
+            f"{row['seeds']}/{cube.sizes['seed']}",
+            with_error(row["mean"], row["mcse"]),
+            _number(row["n_eff"], ",.0f"),
+            _number(row["r_hat"], ".3f"),
+            _number(row["exact"], ".2f"),
+            _number(row["microseconds"], ",.1f"),
+            with_error(row["gain"], row["gain"] * row["gain_error"]),
+        ]
+        for row in frame.to_dict("records")
+    ]
+    measures = ["seeds", "mean", "n_eff", "R-hat", "exact/step", "µs/step", "rel. efficiency"]
+    return Table(["sampler", *named, "h", *measures], rows)
+
+
+def best_levels(cube: xr.Dataset) -> list[str]:
+    """One sentence a sampler, judged by the first quantity."""
+    summary, lines = pooled(cube.isel(quantity=0, missing_dims="ignore")), []
+    for label, baseline in zip(cube["sampler"].values, cube["baseline"].values, strict=True):
+        gains = summary["gain"].sel(sampler=label).dropna("h")
+        if gains.size < 2:
+            continue
+        best = summary.sel(sampler=label, h=gains.idxmax())
+        h, gain, error = (best[key].item() for key in ("h", "gain", "gain_error"))
+        if h == cube.attrs["h_ref"]:
+            lines.append(f"Best h for {label}: none, no approximation pays.")
+        else:
+            doubt = "" if gain * (1 - 2 * error) > 1 else " That is within the noise."
+            lines.append(
+                f"Best h for {label}: {show_h(h, cube)}, {with_error(gain, gain * error)} times as "
+                f"efficient as plain {baseline}.{doubt}"
+            )
+    return lines
+
+
+def comparison_table(summary: xr.Dataset) -> Table:
+    def both(row: dict[str, float], key: str) -> str:
+        return f"{_number(row[key], '.3g')} ({_number(row[f'{key}_with_burn_in'], '.3g')})"
+
+    rows = [
+        [
+            row["part"],
+            row["sampler"],
+            f"{row['h']:g}" if row["delayed"] else "plain",
+            *(both(row, key) for key in ("gain", "state_gain", "exact_evals_per_n_eff")),
+            _number(row["r_hat"], ".3f"),
+            _number(row["z"], "+.1f"),
+            *([both(row, "squared_error_gain"), _number(row["coverage"], ".0%")] if many else "--"),
+        ]
+        for row in summary.to_dataframe().to_dict("records")
+        for many in [row["part"].endswith("-seeds")]
+    ]
+    gains = ["gain, f (with burn-in)", "gain, worst x", "exact/n_eff"]
+    return Table(["part", "method", "h", *gains, "R-hat", "z", "error gain", "coverage"], rows)
+
+
+def show_h(h: float, cube: xr.Dataset) -> str:
+    if h == cube.attrs["h_ref"]:
+        return "plain"
+    return f"2^{math.log2(h):.0f}" if 0 < h < 0.1 and math.log2(h).is_integer() else f"{h:.12g}"
+
+
+def with_error(value: float, error: float) -> str:
+    """As many digits as the error warrants."""
+    if not (np.isfinite(value) and 0 < error < math.inf):
+        return _number(value, ".4g")
+    digits = 1 - math.floor(math.log10(error))
+    if digits > 6 or digits < -4:
+        power = math.floor(math.log10(max(abs(value), error)))
+        places = max(digits + power, 0)
+        return f"({value / 10**power:.{places}f} ± {error / 10**power:.{places}f})e{power}"
+    return f"{value:.{max(digits, 0)}f} ± {error:.{max(digits, 0)}f}"
+
+
+def _number(value: float, pattern: str) -> str:
+    return "-" if np.isnan(value) else format(value, pattern)
