@@ -64,4 +64,5 @@ def encode(figure: Figure, kind: str) -> bytes:
     with matplotlib.rc_context(SETTINGS):
         undated = {"CreationDate": None} if kind == "pdf" else None
         figure.savefig(buffer, format=kind, dpi=200, metadata=undated)
+    figure.set_layout_engine("none")  # laying out takes longer than drawing, and is done
     return buffer.getvalue()

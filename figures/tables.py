@@ -103,7 +103,9 @@ def comparison_table(summary: xr.Dataset) -> Table:
 def show_h(h: float, cube: xr.Dataset) -> str:
     if h == cube.attrs["h_ref"]:
         return "plain"
-    return f"2^{math.log2(h):.0f}" if 0 < h < 0.1 and math.log2(h).is_integer() else f"{h:.12g}"
+    levels = cube["h"].values
+    dyadic = len(levels) > 4 and (levels > 0).all() and (np.log2(levels) % 1 == 0).all()
+    return f"2^{math.log2(h):.0f}" if dyadic else f"{h:.12g}"
 
 
 def with_error(value: float, error: float) -> str:

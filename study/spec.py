@@ -14,7 +14,7 @@ from daslice.kernels.samplers import SAMPLERS
 
 MAX_CELLS = 100_000
 MAX_TRACE = 50_000_000  # numbers in one chain's trace of f, and in its stored states
-STATE_BUDGET = 4_000_000  # states are thinned to this many numbers, unless `thin` says otherwise
+STATE_NUMBERS = 1_000_000  # unless `thin` is given, a chain's states are thinned to this many
 
 
 def _whole(value: Any) -> Any:
@@ -95,7 +95,8 @@ class Study(_Options):
 
     def thinning(self, draws: int, dim: int) -> int:
         """A power of two, so that the states kept of a longer chain are among those kept now."""
-        return self.thin or 1 << (-(-draws * dim // STATE_BUDGET) - 1).bit_length()
+        most = max(1, STATE_NUMBERS // dim)
+        return self.thin or 1 << (-(-draws // most) - 1).bit_length()
 
     def check_trace_size(self, dim: int, quantities: int) -> None:
         if self.draws * quantities > MAX_TRACE:

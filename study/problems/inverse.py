@@ -64,7 +64,8 @@ def sine_basis(h: float, dim: int) -> Array:
         )
     # Reducing the angle in integers keeps the sines accurate to the last bit.
     angles = np.outer(np.arange(intervals + 1), np.arange(1, dim + 1)) % (2 * intervals)
-    return math.sqrt(2) / math.pi * np.sin(angles * (math.pi / intervals))
+    sines = np.where(angles == intervals, 0.0, np.sin(angles * (math.pi / intervals)))
+    return math.sqrt(2) / math.pi * sines
 
 
 def forward(basis: Array, x: Array) -> Array:

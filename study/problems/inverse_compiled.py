@@ -101,6 +101,8 @@ def _sum_exp(
         left = right = 0.0
         for k in range(start, stop):
             s, t = a * p[k] + b * q[k], a * p[k + half] + b * q[k + half]
+            if not (math.isfinite(s) and math.isfinite(t)):  # u is then undefined at the ends
+                return math.nan, math.nan
             left += math.exp(s + t)
             right += math.exp(s - t)
     return left, right
