@@ -1,0 +1,51 @@
+PYTHON ?= python3
+BIN := .venv/bin
+# Further options for `daslice run`, as in: make figures OPTIONS="--data City_Types.csv"
+OPTIONS ?=
+
+# The editable install links each file, so it is redone whenever the list of files changes.
+FILES := $(shell find api kernels study workflows figures -type f ! -name '*.pyc' | sort | cksum | cut -d' ' -f1)
+EDITABLE := --quiet --config-settings editable_mode=strict --editable
+
+.PHONY: figures test lint test-wheel bench
+
+figures: build/run-$(FILES)
+	$(BIN)/daslice run paper $(OPTIONS)
+
+test: build/dev-$(FILES)
+	$(BIN)/pytest -q -n 2
+
+lint: build/dev-$(FILES)
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/lint-imports
+
+# The tests against a wheel in a new environment, as in: make test-wheel PYTHON=python3.13
+test-wheel:
+	rm -rf .venv-wheel build/lib
+	$(PYTHON) -m venv .venv-wheel
+	.venv-wheel/bin/pip install --quiet '.[dev]'
+	.venv-wheel/bin/pytest -q -n 2
+
+# The peers get an environment of their own, since tinyDA holds NumPy below 2.
+bench:
+	test -d .venv-bench || $(PYTHON) -m venv .venv-bench
+	.venv-bench/bin/pip install --quiet --editable '.[bench]'
+	.venv-bench/bin/python benchmarks/speed.py
+	.venv-bench/bin/python benchmarks/sweeps.py
+	.venv-bench/bin/python benchmarks/tuning.py
+
+$(BIN)/pip:
+	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "daslice needs Python 3.11 or newer: make PYTHON=...")'
+	$(PYTHON) -m venv .venv
+
+build/run-$(FILES): pyproject.toml $(BIN)/pip
+	rm -f build/run-*
+	$(BIN)/pip install $(EDITABLE) .
+	touch $@
+
+build/dev-$(FILES): pyproject.toml $(BIN)/pip
+	rm -f build/run-* build/dev-*
+	$(BIN)/pip install $(EDITABLE) '.[dev]'
+	touch $@ build/run-$(FILES)

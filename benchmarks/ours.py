@@ -1,0 +1,23 @@
+"""One daslice chain, on its own clock."""
+
+from daslice.kernels.chain import Chain, ChainSpec
+from daslice.kernels.diagnostics import estimate
+from daslice.kernels.gaussian import prior_frame
+from daslice.kernels.kernel import Target
+from daslice.kernels.quantities import Quantities
+from measuring import Run, smallest_n_eff
+
+
+def chain_of(problem, levels, method, burn_in) -> Chain:
+    prior = prior_frame(problem.prior, len(problem.x0))
+    target = Target(tuple(map(problem.log_likelihood_at, levels)), prior)
+    quantities = Quantities(problem.quantity, problem.x0)
+    return Chain(ChainSpec(target, method, problem.x0, (1,), burn_in, quantities))
+
+
+def run_chain(problem, levels, method, draws, burn_in=2000, worst_x=False) -> Run:
+    """n_eff is of f, or with `worst_x` of the slowest coordinate."""
+    chain = chain_of(problem, levels, method, burn_in)
+    trace, costs = chain.advance(draws, thin=1 if worst_x else draws), chain.costs()
+    n_eff = smallest_n_eff(trace["x"][None]) if worst_x else estimate(trace["f"].T).n_eff
+    return Run(costs["wall_time"], draws, n_eff, costs["burn_in_cpu_time"], costs["exact_evals"])
