@@ -86,8 +86,8 @@ class Terminal:
     def status(self, name: str, status: "Status") -> None:
         done = status.cube["done"]
         self.say(
-            f"{name}: {int(done.sum()):,} of {done.size:,} cells done, "
-            f"{len(status.begun):,} begun, {status.waiting:,} waiting, {len(status.failed):,} failed"
+            f"{name}: {int(done.sum()):,} of {done.size:,} cells done, {len(status.begun):,} "
+            f"begun, {status.waiting:,} waiting, {len(status.failed):,} failed"
         )
         self.cells([f"{cell}: {share:.0%}" for cell, share in status.begun])
         self.cells([f"{path} is damaged; the next run computes it anew" for path in status.damaged])

@@ -41,7 +41,10 @@ def record_inverse(problem, plain, delayed) -> None:
     _add("Inverse: 2,048 exponentials", exponentials)
     for name, run in (("plain", plain), ("delayed", delayed)):
         count = run.evaluations / run.steps
-        _add(f"Floor of a {name} step, with {count:.2f} exact evaluations", normals + product + count * exponentials)
+        _add(
+            f"Floor of a {name} step, with {count:.2f} exact evaluations",
+            normals + product + count * exponentials,
+        )
         _add(f"**A {name} step, measured**", run.step_time)
 
 

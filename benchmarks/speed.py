@@ -40,16 +40,37 @@ def inverse_problem() -> None:
 
     steps = f"{1e6 * plain.step_time:.1f} µs a step against {1e6 * jax.step_time:.0f} µs"
     detail = f"{steps}; our NumPy engine {1e6 * numpy_plain.step_time:.0f} µs"
-    verdict("Inverse, plain elliptical, steps a second, over BlackJAX", jax.step_time / plain.step_time, "≥ 5×", detail)
+    verdict(
+        "Inverse, plain elliptical, steps a second, over BlackJAX",
+        jax.step_time / plain.step_time,
+        "≥ 5×",
+        detail,
+    )
     detail = f"{best.rate:,.0f} at h = 2^-{k} against {jax.rate:.0f}"
-    verdict("Inverse, best DA level, n_eff a second, over BlackJAX", best.rate / jax.rate, "≥ 10×", detail)
+    verdict(
+        "Inverse, best DA level, n_eff a second, over BlackJAX",
+        best.rate / jax.rate,
+        "≥ 10×",
+        detail,
+    )
     detail = f"tinyDA {tiny_best.rate:.0f}, at its best subchain length, {subchain}"
     verdict("The same, over tinyDA", best.rate / tiny_best.rate, "≥ 40×", detail)
     for engine, one, other in (("compiled", plain, best), ("NumPy", numpy_plain, numpy_best)):
         detail = f"a step takes {1e6 * other.step_time:.1f} µs against {1e6 * one.step_time:.1f} µs"
-        verdict(f"Inverse, best relative efficiency, {engine} engine", other.rate / one.rate, "≥ 1.75×", detail)
-    detail = f"{adaptive.rate:,.0f} a second; {adaptive.rate_with_setup / plain.rate_with_setup:.0f}× with burn-in"
-    verdict("Inverse, `adapt=True`, n_eff of f a second, over plain", adaptive.rate / plain.rate, "≥ 10×", detail)
+        verdict(
+            f"Inverse, best relative efficiency, {engine} engine",
+            other.rate / one.rate,
+            "≥ 1.75×",
+            detail,
+        )
+    with_setup = adaptive.rate_with_setup / plain.rate_with_setup
+    detail = f"{adaptive.rate:,.0f} a second; {with_setup:.0f}× with burn-in"
+    verdict(
+        "Inverse, `adapt=True`, n_eff of f a second, over plain",
+        adaptive.rate / plain.rate,
+        "≥ 10×",
+        detail,
+    )
     floor.record_inverse(fast, plain, best)
 
 
@@ -60,14 +81,22 @@ def logistic_regression() -> None:
     plain = run_chain(problem, [0.0], Method("hit-and-run", 0.1), 60_000, 2000, worst_x=True)
     ours = plain.seconds / plain.evaluations
     detail = f"{1e6 * ours:.0f} µs, all of a step's work included, against {1e6 * textbook:.0f} µs"
-    verdict("Logistic, an exact evaluation inside a chain, over `logaddexp`", textbook / ours, "≥ 10×", detail)
+    verdict(
+        "Logistic, an exact evaluation inside a chain, over `logaddexp`",
+        textbook / ours,
+        "≥ 10×",
+        detail,
+    )
 
     adaptive = run_chain(problem, [0.95, 0.0], Method("elliptical", adapt=True), 20_000, 2000, True)
     exact, variance = problem.log_likelihood_at(0.0), float(problem.prior.cov)
     others = {
         "plain hit-and-run": (plain, 100),
         "BlackJAX NUTS": (peers.blackjax_nuts(signed, problem, 2000), 10),
-        "zeus": (peers.zeus_ensemble(lambda y: exact(y) - y @ y / (2 * variance), x, 0.01, 200, 800), 20),
+        "zeus": (
+            peers.zeus_ensemble(lambda y: exact(y) - y @ y / (2 * variance), x, 0.01, 200, 800),
+            20,
+        ),
     }
     for name, (other, target) in others.items():
         with_setup = adaptive.rate_with_setup / other.rate_with_setup
@@ -75,6 +104,20 @@ def logistic_regression() -> None:
         measure = f"Logistic, `adapt=True`, worst coordinate's n_eff a second, over {name}"
         verdict(measure, adaptive.rate / other.rate, f"≥ {target}×", detail)
     floor.record_logistic(signed, ours)
+
+
+def correction_alone() -> None:
+    for engine, draws in (("compiled", 100_000), ("numpy", 20_000)):
+        problem = logistic.build(DATA, engine=engine)
+        plain = run_chain(problem, [0.0], Method("hit-and-run", 0.1), draws)
+        corrected = run_chain(problem, [0.95, 0.0], Method("hit-and-run", 0.1, "correction"), draws)
+        with_setup = corrected.rate_with_setup / plain.rate_with_setup
+        detail = (
+            f"a step takes {1e6 * corrected.step_time:,.0f} µs against "
+            f"{1e6 * plain.step_time:,.0f} µs; {with_setup:.1f}× with burn-in"
+        )
+        measure = f"Logistic, h = 0.95, correction alone, n_eff of f a second, {engine} engine"
+        verdict(measure, corrected.rate / plain.rate, "≥ 3×", detail)
 
 
 def python_likelihood() -> None:
@@ -110,7 +153,9 @@ def python_likelihood() -> None:
         "tinyDA": overhead(lambda: peers.tinyda_seconds(log_likelihood, 10, 20_000)),
     }
     detail = ", ".join(f"{name} {value:.1f}" for name, value in (ours | theirs).items())
-    measure = "A Python likelihood, d = 10: overhead an evaluation, worst sampler, diagnostics included"
+    measure = (
+        "A Python likelihood, d = 10: overhead an evaluation, worst sampler, diagnostics included"
+    )
     verdict(measure, max(ours.values()), "≤ 5 µs", detail)
 
 
@@ -119,6 +164,7 @@ row("Measure", "Target", "Measured", "Detail")
 row(*["---"] * 4)
 inverse_problem()
 logistic_regression()
+correction_alone()
 python_likelihood()
 print("\nCompilation:", "; ".join(f"{k} {v:.1f} s" for k, v in peers.compile_seconds.items()), "\n")
 floor.show()

@@ -29,7 +29,9 @@ def sweep(study: str, out: Path, *options: str, **keys: object) -> Sweep:
     sets = [f"--set={key}={value}" for key, value in keys.items()]
     command = [sys.executable, "-m", "daslice", "run", study, f"--out={out}", "--workers=2"]
     began, peaks = time.perf_counter(), defaultdict(float)
-    driver = psutil.Popen([*command, *options, *sets], stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL)
+    driver = psutil.Popen(
+        [*command, *options, *sets], stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL
+    )
     while driver.poll() is None:
         with contextlib.suppress(psutil.Error, OSError, IndexError):
             for process in [driver, *driver.children()]:
@@ -43,7 +45,9 @@ def sweep(study: str, out: Path, *options: str, **keys: object) -> Sweep:
 def projection(out: Path) -> None:
     """From short runs of every cell of the paper's study. This also warms the compile cache."""
     seconds = 0.0
-    for part, draws in zip(read_studies("paper", "paper", None, {}), (20_000, 20_000, 1000), strict=True):
+    for part, draws in zip(
+        read_studies("paper", "paper", None, {}), (20_000, 20_000, 1000), strict=True
+    ):
         options = WITH_DATA if part.name == "logistic" else []
         sweep(part.name, out / "warm", *options, draws=10, burn_in=0, seeds=1, h=[])
         sweep(part.name, out, "--scale=paper", *options, draws=draws, burn_in=0)
@@ -54,23 +58,40 @@ def projection(out: Path) -> None:
 
 
 def utilisation(out: Path) -> None:
-    run = sweep("logistic", out, *WITH_DATA, samplers=["polar"], h=[0.25, 0.55, 0.75], seeds=6, draws=14_000, burn_in=0)
+    run = sweep(
+        "logistic",
+        out,
+        *WITH_DATA,
+        samplers=["polar"],
+        h=[0.25, 0.55, 0.75],
+        seeds=6,
+        draws=14_000,
+        burn_in=0,
+    )
     times = daslice.load(out / "logistic")["wall_time"]
     detail = (
-        f"{times.size} logistic cells of {times.min():.0f} to {times.max():.0f} s; the command took "
-        f"{run.seconds:.0f} s, start-up and figures included; a worker peaks at {run.worker_mb:.0f} MB"
+        f"{times.size} logistic cells of {times.min():.0f} to {times.max():.0f} s; the command "
+        f"took {run.seconds:.0f} s, start-up and figures included; a worker peaks at "
+        f"{run.worker_mb:.0f} MB"
     )
-    verdict("Wall time in transitions, two workers", 50 * float(times.sum()) / run.seconds, "≥ 90%", detail)
+    verdict(
+        "Wall time in transitions, two workers",
+        50 * float(times.sum()) / run.seconds,
+        "≥ 90%",
+        detail,
+    )
 
 
 def memory(out: Path) -> None:
     paper = sweep("inverse", out / "paper", "--scale=paper", h=[2.0**-6])
     cheap = {"h": [], "h_ref": 0.25, "seeds": 1}  # the same 100 numbers a state, in less time
-    short, long = (sweep("inverse", out / str(n), **cheap, draws=n) for n in (2_500_000, 25_000_000))
+    short, long = (
+        sweep("inverse", out / str(n), **cheap, draws=n) for n in (2_500_000, 25_000_000)
+    )
     detail = (
         f"inverse problem. With a cheap level, 2.5e6 draws take {short.worker_mb:.0f} MB and 2.5e7 "
-        f"take {long.worker_mb:.0f} MB; the driver, which sums the trace up, {short.driver_mb:,.0f} "
-        f"and {long.driver_mb:,.0f} MB"
+        f"take {long.worker_mb:.0f} MB; the driver, which sums the trace up, "
+        f"{short.driver_mb:,.0f} and {long.driver_mb:,.0f} MB"
     )
     verdict("Peak memory of a worker at paper scale", paper.worker_mb, "≤ 600 MB", detail)
 

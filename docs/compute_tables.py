@@ -37,7 +37,10 @@ def judge(holds: xr.DataArray) -> str:
 
 def bimodal_claims():
     cube = load("bimodal").sel(h=1.0, seed=0)
-    for sampler, name, claimed in (("ideal", "slice sampling", 2.2912), ("metropolis", "Metropolis", 31.1482)):
+    for sampler, name, claimed in (
+        ("ideal", "slice sampling", 2.2912),
+        ("metropolis", "Metropolis", 31.1482),
+    ):
         cell = cube.sel(sampler=sampler)
         value = cell["asymptotic_variance"].item()
         error = value * cell["n_eff_error"].item()
@@ -45,7 +48,11 @@ def bimodal_claims():
         claim = f"Bimodal: DA {name} has asymptotic variance {claimed}"
         yield [claim, with_error(value, error), YES if agrees else NO]
     rate = cube["move_rate"].sel(sampler="metropolis").item()
-    yield ["Bimodal: DA Metropolis accepts about 30%", f"{rate:.1%}, with step 3", YES if abs(rate - 0.3) < 0.03 else NO]
+    yield [
+        "Bimodal: DA Metropolis accepts about 30%",
+        f"{rate:.1%}, with step 3",
+        YES if abs(rate - 0.3) < 0.03 else NO,
+    ]
 
 
 def inverse_claims(name: str, engine: str):
@@ -55,8 +62,8 @@ def inverse_claims(name: str, engine: str):
     times, prefix = summary["microseconds"], f"Inverse, {engine}:"
     fastest = times.idxmin().item()
     ours = (
-        f"at {show_h(fastest, cube)}: {times.min():.1f} µs a step; {times.sel(h=2**-8):.1f} at 2^-8, "
-        f"{times.sel(h=h_ref):.1f} plain"
+        f"at {show_h(fastest, cube)}: {times.min():.1f} µs a step; "
+        f"{times.sel(h=2**-8):.1f} at 2^-8, {times.sel(h=h_ref):.1f} plain"
     )
     yield [f"{prefix} time is least at h = 2^-8", ours, YES if fastest == 2**-8 else NO]
 
@@ -67,7 +74,11 @@ def inverse_claims(name: str, engine: str):
         for h in (2**-2, 2**-4, 2**-10)
     )
     approaches = abs(ratio[0] - 1) < 2 * error[0] and ratio[-1] < ratio[0]
-    yield [f"{prefix} n_eff approaches the plain sampler's", f"ratio {ours}", YES if approaches else NO]
+    yield [
+        f"{prefix} n_eff approaches the plain sampler's",
+        f"ratio {ours}",
+        YES if approaches else NO,
+    ]
 
     best = delayed["gain"].idxmax().item()
     reaches = (delayed["gain"] * (1 + 2 * delayed["gain_error"])).sel(h=best) >= 1.75
@@ -88,13 +99,20 @@ def logistic_claims():
         delayed = summary.drop_sel(h=0.0)
         times, n_eff = delayed["microseconds"], delayed["n_eff"]
         falls = times.diff("h") < 0
-        ours = f"from {times[0]:,.0f} to {times[-1]:,.0f} µs a step; it falls at {falls.sum():d} of {falls.size} steps in h"
+        ours = (
+            f"from {times[0]:,.0f} to {times[-1]:,.0f} µs a step; "
+            f"it falls at {falls.sum():d} of {falls.size} steps in h"
+        )
         yield [f"{prefix} time falls as h grows", ours, judge(falls)]
         error = n_eff * cube["n_eff_error"].sel(sampler=sampler).mean("seed").drop_sel(h=0.0)
         trend = xr.corr(n_eff, delayed["h"]).item()
         ends = [with_error(n_eff[k].item(), error[k].item()) for k in (0, -1)]
         ours = f"from {ends[0]} to {ends[1]}; correlation with h {trend:.2f}"
-        yield [f"{prefix} n_eff falls as h grows, with fluctuations", ours, YES if trend < -0.8 else NO]
+        yield [
+            f"{prefix} n_eff falls as h grows, with fluctuations",
+            ours,
+            YES if trend < -0.8 else NO,
+        ]
         best = delayed["gain"].idxmax().item()
         ours = f"{gain(summary, 0.75)}; the best level is {best:g}, with {gain(summary, best)}"
         yield [f"{prefix} a gain at h = 0.75", ours, judge(sides(summary)[0].sel(h=0.75))]
@@ -116,7 +134,10 @@ def markdown(table: Table) -> str:
 
 
 stale = False
-for page, table in {"reproduction.md": claims(), "beyond.md": comparison_table(load("beyond"))}.items():
+for page, table in {
+    "reproduction.md": claims(),
+    "beyond.md": comparison_table(load("beyond")),
+}.items():
     old = (DOCS / page).read_text("utf-8")
     new = re.sub(r"(?s)(<!-- computed -->\n).*(<!-- end -->)", rf"\g<1>{markdown(table)}\g<2>", old)
     stale |= new != old

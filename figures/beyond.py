@@ -29,7 +29,7 @@ def draw(summary: xr.Dataset, details: xr.Dataset) -> Figure | None:
         "squared_error_gain",
         "(c) Control variates",
     )
-    grid[1, 0].set_xlabel("1 / (squared error × time)\nover adaptive without approximation")
+    grid[1, 0].set_xlabel("1 / squared error at equal time\nover adaptive without approximation")
     _dots(grid[1, 1], summary.isel(row=hard & adapted), "gain", "(d) Hard targets")
     grid[1, 1].set_xlabel(f"{rate} of $f$\nover plain hit-and-run")
     keys = {

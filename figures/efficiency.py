@@ -8,7 +8,7 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
 from daslice.figures.style import BLUE, GREY, ORANGE, data_note, footnote, panels, sampler_title
-from daslice.figures.tables import relative_error
+from daslice.figures.tables import pooled_gain, relative_error
 
 _MOST_ROWS = 12
 
@@ -28,7 +28,8 @@ def draw(cube: xr.Dataset, details: xr.Dataset) -> Figure | None:
         _series(evaluations, per_step["exact_evals"], h_ref)
         _series(evaluations, per_step["approx_evals"].drop_sel(h=h_ref), h_ref, colour=ORANGE)
         _series(n_eff, per_step["n_eff"] * draws, h_ref, own["n_eff_error"])
-        _series(gain, own["relative_efficiency"], h_ref, gain_error.sel(sampler=label))
+        error = gain_error.sel(sampler=label)
+        _series(gain, own["relative_efficiency"], h_ref, error, middle=pooled_gain(own))
         time.set_ylabel(f"{sampler_title(label)}", fontweight="bold")
     titles = (f"{'CPU' if clock == 'cpu' else 'Wall'} time (s)", "Evaluations a step")
     for axes, title in zip(
@@ -65,8 +66,10 @@ def _series(
     h_ref: float,
     error: xr.DataArray | None = None,
     colour: str = BLUE,
+    middle: xr.DataArray | None = None,
 ) -> None:
-    middle, low, high = values.mean("seed"), values.min("seed"), values.max("seed")
+    middle = values.mean("seed") if middle is None else middle
+    low, high = values.min("seed"), values.max("seed")
     if error is not None and values.count("seed").max() == 1:
         spread = np.exp(2 * error.mean("seed"))
         low, high = middle / spread, middle * spread

@@ -14,9 +14,18 @@ class Table(NamedTuple):
 
 def relative_error(cube: xr.Dataset) -> xr.DataArray:
     """The relative standard error of each cell's relative efficiency, from those of n_eff."""
-    error = cube["n_eff_error"]
-    plain = error.sel(h=cube.attrs["h_ref"], drop=True)
-    return ((error**2 + plain**2) ** 0.5).where(cube["h"] != cube.attrs["h_ref"], 0.0)
+    error, h_ref = cube["n_eff_error"], cube.attrs["h_ref"]
+    plain = error.sel(h=h_ref, drop=True).drop_vars("baseline")
+    plain = plain.reindex(sampler=cube["baseline"].values).assign_coords(sampler=cube["sampler"])
+    is_yardstick = (cube["h"] == h_ref) & (cube["baseline"] == cube["sampler"])
+    return ((error**2 + plain**2) ** 0.5).where(~is_yardstick, 0.0)
+
+
+def pooled_gain(cube: xr.Dataset) -> xr.DataArray:
+    """A ratio of sums over seeds, since a mean of noisy ratios would be too high."""
+    gain = cube["relative_efficiency"]
+    rate = (cube["n_eff"] / cube[f"{cube.attrs['clock']}_time"]).where(gain.notnull())
+    return rate.sum("seed", min_count=1) / (rate / gain).sum("seed", min_count=1)
 
 
 def pooled(cube: xr.Dataset) -> xr.Dataset:
@@ -31,7 +40,7 @@ def pooled(cube: xr.Dataset) -> xr.Dataset:
             "r_hat": cube["r_hat"],
             "exact": cube["exact_evals"].sum("seed") / draws,
             "microseconds": 1e6 * cube[f"{cube.attrs['clock']}_time"].sum("seed") / draws,
-            "gain": cube["relative_efficiency"].mean("seed"),
+            "gain": pooled_gain(cube),
             "gain_error": relative_error(cube).mean("seed") / seeds**0.5,
         }
     )
@@ -81,7 +90,8 @@ def best_levels(cube: xr.Dataset) -> list[str]:
 
 def comparison_table(summary: xr.Dataset) -> Table:
     def both(row: dict[str, float], key: str) -> str:
-        return f"{_number(row[key], '.3g')} ({_number(row[f'{key}_with_burn_in'], '.3g')})"
+        values = (row[key], row[f"{key}_with_burn_in"])
+        return "{} ({})".format(*(_number(v, ",.0f" if v >= 100 else ".3g") for v in values))
 
     rows = [
         [

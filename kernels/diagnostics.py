@@ -58,7 +58,7 @@ def r_hat(draws: Array) -> float:
     for series in (halves, np.abs(halves - np.median(halves))):
         scores = special.ndtri((rankdata(series) - 3 / 8) / (series.size + 1 / 4))
         values.append(r_hat_from_moments(_moments(scores.reshape(series.shape))))
-    return float(np.fmax(*values))
+    return float(np.fmax.reduce(values))
 
 
 def half_moments(series: Array) -> Array:

@@ -3,10 +3,10 @@
 from typing import Any
 
 from llvmlite import ir
-from numba import types
+from numba import extending, types
 from numba.core import cgutils
-from numba.extending import intrinsic
 
+intrinsic: Any = extending.intrinsic  # its own type keeps the context among the arguments
 _POINTER = types.CPointer(types.float64)
 # g(a, p, b, q, size, parameters) is g(a·p + b·q), fused so that the sum is never stored.
 TERM_SIGNATURE = types.float64(

@@ -36,7 +36,7 @@ def fit_polynomial(w: Array, values: Array, degree: int) -> Polynomial | None:
     split = 2 * count // 3
     trained = np.linalg.lstsq(design[:split], values[:split], rcond=None)[0]
     unexplained = float(np.var(values[split:] - design[split:] @ trained))
-    return Polynomial(np.linalg.lstsq(design, values, rcond=None)[0], unexplained)
+    return Polynomial(np.asarray(np.linalg.lstsq(design, values, rcond=None)[0]), unexplained)
 
 
 def _size(dim: int, degree: int) -> int:

@@ -62,8 +62,9 @@ class Model:
             density = self.problem.log_likelihood_at(h)
             if not callable(density):
                 raise InputError(f"log_likelihood_at({h}) must return a function, not {density!r}")
-            from_scratch = self.bundle.engine == "numpy" and isinstance(density, Term)
-            self._levels[h] = density.__call__ if from_scratch else density
+            if self.bundle.engine == "numpy" and isinstance(density, Term):
+                density = density.__call__  # a plain function is evaluated from scratch
+            self._levels[h] = density
         return self._levels[h]
 
     @contextlib.contextmanager

@@ -109,7 +109,7 @@ def _seal(content: dict[str, Any]) -> int:
 
 
 def _checksum(values: Any) -> int:
-    return zlib.crc32(np.ascontiguousarray(values))
+    return zlib.crc32(np.ascontiguousarray(values).data)
 
 
 def _file_checksums(folder: Path) -> dict[str, int]:

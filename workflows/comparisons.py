@@ -21,7 +21,7 @@ _LONG_NAMES = {
     "r_hat": "split R-hat across seeds",
     "z": "standard errors between the mean over seeds and the reference",
     "coverage": "share of seeds whose 95% interval covers the reference",
-    "squared_error_gain": "the baseline's squared error times its time, over this method's",
+    "squared_error_gain": "the baseline's squared error at equal time, over this method's",
     "squared_error_gain_with_burn_in": "the same, with the time of burn-in",
 }
 
@@ -71,5 +71,8 @@ def _measures(cube: xr.Dataset, truth: float) -> xr.Dataset:
         measures[f"gain{suffix}"] = over_baseline(n_eff / seconds)
         measures[f"state_gain{suffix}"] = over_baseline(worst / seconds)
         measures[f"exact_evals_per_n_eff{suffix}"] = evaluations / worst
-        measures[f"squared_error_gain{suffix}"] = 1 / over_baseline(average(errors**2) * seconds)
+        # The baseline's squared error, had it drawn for what is left of this method's time.
+        left = seconds - share * at_baseline(cube, average(cube["burn_in_cpu_time"]))
+        theirs = at_baseline(cube, average(errors**2) * average(cube["cpu_time"])) / left
+        measures[f"squared_error_gain{suffix}"] = theirs.where(left > 0) / average(errors**2)
     return xr.Dataset(measures)

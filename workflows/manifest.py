@@ -40,6 +40,8 @@ def updated_manifest(store: Store, name: str, study: Study, model: Model) -> dic
     new["study"]["methods"] = {
         k: t.model_dump(exclude_unset=True) for k, t in study.methods.items()
     }
+    if bundle.data:  # results get shared, and the folder says nothing about the data
+        new["study"]["params"]["data"] = bundle.data[0]
     old = store.manifest()
     if old is None and (store.holds_work() or (store.path / "summary.zarr").exists()):
         raise SweepError(

@@ -1,5 +1,7 @@
 """Infer an epidemic's rates from daily case counts. h is the ODE solver's relative tolerance."""
 
+from collections.abc import Callable
+
 import numpy as np
 from sir import infected
 
@@ -10,12 +12,12 @@ POPULATION = 1000
 CASES = np.array([4, 9, 27, 78, 171, 290, 353, 312, 246, 170, 121, 74, 52, 31])
 
 
-def build():
+def build() -> daslice.Problem:
     days = np.arange(1, len(CASES) + 1)
 
-    def log_likelihood_at(h):
-        def log_likelihood(x):
-            expected = POPULATION * infected(*np.exp(x), 1 / POPULATION, days, tolerance=h)
+    def log_likelihood_at(h: float) -> Callable:
+        def log_likelihood(x: np.ndarray) -> float:
+            expected = POPULATION * infected(np.exp(x), 1 / POPULATION, days, tolerance=h)
             return float(CASES @ np.log(expected) - expected.sum())  # Poisson
 
         return log_likelihood

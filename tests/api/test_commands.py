@@ -27,7 +27,10 @@ def invoke(*arguments):
 def test_a_mistake_is_one_line_and_an_exit_code(tmp_path):
     result = command("run", "invrse", cwd=tmp_path)
     assert result.returncode == 2
-    assert result.stderr == "Error: 'invrse' is no built-in study and no file. Did you mean 'inverse'?\n"
+    assert (
+        result.stderr
+        == "Error: 'invrse' is no built-in study and no file. Did you mean 'inverse'?\n"
+    )
 
 
 def test_a_dry_run_lists_cells_and_disk_and_writes_nothing(tmp_path):
@@ -103,10 +106,14 @@ def test_the_beyond_study_compares_its_parts(tmp_path, client):
 
 
 def test_the_wheel_holds_every_file_of_the_package(tmp_path):
-    folders = {"api": "daslice"} | {k: f"daslice/{k}" for k in ("kernels", "study", "workflows", "figures")}
+    folders = {"api": "daslice"} | {
+        k: f"daslice/{k}" for k in ("kernels", "study", "workflows", "figures")
+    }
     expected = set()
     for folder, installed in folders.items():
-        copy = shutil.copytree(ROOT / folder, tmp_path / folder, ignore=shutil.ignore_patterns("__pycache__"))
+        copy = shutil.copytree(
+            ROOT / folder, tmp_path / folder, ignore=shutil.ignore_patterns("__pycache__")
+        )
         expected |= {f"{installed}/{p.relative_to(copy)}" for p in copy.rglob("*") if p.is_file()}
     for name in ("pyproject.toml", "README.md", "LICENSE"):
         shutil.copy(ROOT / name, tmp_path)

@@ -20,14 +20,20 @@ PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 BLOCK = re.compile(r"^```(python|sh run)\n(.*?)^```", re.MULTILINE | re.DOTALL)
 
 
-@pytest.mark.parametrize("page", [p for p in PAGES if BLOCK.search(p.read_text())], ids=lambda p: p.name)
+@pytest.mark.parametrize(
+    "page", [p for p in PAGES if BLOCK.search(p.read_text())], ids=lambda p: p.name
+)
 def test_a_pages_code_runs(page, tmp_path):
     lines = ["import subprocess"]
     for kind, code in BLOCK.findall(page.read_text()):
-        lines.append(code if kind == "python" else f"subprocess.run(['sh', '-ec', {code!r}], check=True)")
+        lines.append(
+            code if kind == "python" else f"subprocess.run(['sh', '-ec', {code!r}], check=True)"
+        )
     (tmp_path / "page.py").write_text("\n".join(lines))
     env = os.environ | {"PATH": f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"}
-    result = subprocess.run([sys.executable, "page.py"], cwd=tmp_path, env=env, capture_output=True, text=True)
+    result = subprocess.run(
+        [sys.executable, "page.py"], cwd=tmp_path, env=env, capture_output=True, text=True
+    )
     assert result.returncode == 0, result.stderr
 
 
@@ -50,7 +56,13 @@ def test_the_stored_results_redraw_every_figure(tmp_path):
     results = shutil.copytree(ROOT / "docs" / "results", tmp_path / "results", ignore=ignored)
     assert sum(path.stat().st_size for path in results.rglob("*") if path.is_file()) < 5e6
     assert command("figures", results, cwd=tmp_path).returncode == 0
-    names = {"figure1_transition", "figure2_bimodal", "figure3_inverse", "figure4_logistic", "beyond"}
+    names = {
+        "figure1_transition",
+        "figure2_bimodal",
+        "figure3_inverse",
+        "figure4_logistic",
+        "beyond",
+    }
     for kind in ("png", "pdf"):
         assert {path.stem for path in results.glob(f"*/figures/*.{kind}")} == names
 
@@ -61,7 +73,9 @@ def test_the_tables_of_results_are_the_computed_ones():
 
 
 def test_the_notebook_runs(tmp_path):
-    shutil.copytree(ROOT / "docs" / "results" / "inverse", tmp_path / "docs" / "results" / "inverse")
+    shutil.copytree(
+        ROOT / "docs" / "results" / "inverse", tmp_path / "docs" / "results" / "inverse"
+    )
     (tmp_path / "examples").mkdir()
     notebook = nbformat.read(ROOT / "examples" / "explore.ipynb", as_version=4)
     nbclient.execute(notebook, cwd=tmp_path / "examples")

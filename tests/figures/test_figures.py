@@ -62,7 +62,11 @@ def test_users_text_stays_text_in_the_report():
 
 @pytest.mark.parametrize(
     ("value", "error", "text"),
-    [(1.37481, 0.0041, "1.3748 ± 0.0041"), (1.7849e-6, 9.4e-9, "(1.7849 ± 0.0094)e-6"), (1, 0, "1")],
+    [
+        (1.37481, 0.0041, "1.3748 ± 0.0041"),
+        (1.7849e-6, 9.4e-9, "(1.7849 ± 0.0094)e-6"),
+        (1, 0, "1"),
+    ],
 )
 def test_digits_follow_the_error(value, error, text):
     assert with_error(value, error) == text

@@ -1,3 +1,5 @@
+import itertools
+
 import numpy as np
 import pytest
 
@@ -53,7 +55,7 @@ def test_the_exact_level_sees_only_points_that_passed_and_counts_are_calls(sampl
     assert chain.costs()["level_evals"] == counts
     # With a perfect approximation, whatever reaches the exact level is accepted.
     assert counts[1] <= 500 * (2 if sampler == "polar" else 1)
-    for before, (level, x) in zip(calls, calls[1:], strict=False):
+    for before, (level, x) in itertools.pairwise(calls):
         assert level == 0 or (before == (0, x) and x[0] < 1)
 
 

@@ -61,7 +61,7 @@ def test_a_damaged_cell_is_named_and_alone_recomputed(run, harm, capsys):
     else:
         (folder / CELL / "zarr.json").write_text("{")
     with pytest.raises(
-        daslice.DasliceError, match="seed0.* is (damaged|not finished)|seed 0 is not"
+        daslice.DasliceError, match=r"seed0.* is (damaged|not finished)|seed 0 is not"
     ):
         daslice.load_traces(folder, h=0.5, seeds=[0])
     others = {p: t for p, t in file_stamps(folder / "cells").items() if CELL not in str(p)}

@@ -1,5 +1,7 @@
 """A small model to replace with yours: the parameters of a damped oscillator from noisy data."""
 
+from collections.abc import Callable
+
 import numpy as np
 
 import daslice
@@ -8,7 +10,7 @@ TIMES = np.arange(1, 9) / 2
 OBSERVED = np.array([0.60, -0.25, -0.69, -0.48, 0.08, 0.45, 0.35, -0.03])
 
 
-def simulate(x, h):
+def simulate(x: np.ndarray, h: float) -> np.ndarray:
     """The costly part: the position at TIMES, by the semi-implicit Euler method with step h."""
     stiffness, damping = np.exp(x).tolist()
     position, velocity, path = 1.0, 0.0, [1.0]
@@ -19,11 +21,11 @@ def simulate(x, h):
     return np.interp(TIMES, h * np.arange(len(path)), path)
 
 
-def build(noise=0.05):
+def build(noise: float = 0.05) -> daslice.Problem:
     """Called once a worker, with the [params] of study.toml."""
 
-    def log_likelihood_at(h):
-        def log_likelihood(x):
+    def log_likelihood_at(h: float) -> Callable:
+        def log_likelihood(x: np.ndarray) -> float:
             return -0.5 * np.sum(((simulate(x, h) - OBSERVED) / noise) ** 2)
 
         return log_likelihood
