@@ -15,6 +15,8 @@ def export(cube: xr.Dataset, path: Path, kind: str | None) -> None:
     kind = kind or SUFFIXES.get(path.suffix.lower())
     if kind not in SUFFIXES.values():
         raise InputError(f"{path.name}: name a .csv or .nc file, or give --format csv or netcdf")
+    if path.is_dir():
+        raise InputError(f"{path} is a folder: name a file")
     write_file(path, _csv(cube) if kind == "csv" else _netcdf(cube))
 
 

@@ -4,9 +4,11 @@ import warnings
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import xarray as xr
+from numpy.typing import ArrayLike
 
-from daslice.kernels.errors import DasliceWarning
+from daslice.kernels.errors import DasliceWarning, InputError
 from daslice.workflows.concerns import unlike_machines
 from daslice.workflows.results import Results
 from daslice.workflows.traces import read_traces, select
@@ -30,7 +32,7 @@ def load_traces(
     sampler: str | None = None,
     h: float | None = None,
     *,
-    seeds: list[int] | None = None,
+    seeds: ArrayLike | None = None,
     storage_options: dict[str, Any] | None = None,
 ) -> xr.Dataset:
     """The quantities (chain, draw) and states x (chain, draw, dim) of one sampler at one h.
@@ -38,6 +40,13 @@ def load_traces(
     There is one chain for each of `seeds`, by default the finished ones. h defaults to h_ref, and
     `sampler` to the only one. Where the states were thinned, x is a coordinate on `state_draw`.
     """
+    if seeds is not None and np.ndim(seeds) != 1:
+        raise InputError(f"seeds must be a list, such as [0, 1], not {seeds!r}")
     results = Results(path, storage_options)
     cube = results.cube()
-    return read_traces(results, cube, *select(cube, sampler, h), seeds)
+    return read_traces(
+        results,
+        cube,
+        *select(cube, sampler, h),
+        None if seeds is None else np.asarray(seeds).tolist(),
+    )

@@ -42,7 +42,7 @@ def prepare(
         if name is not None and len(files) > 1:
             raise InputError(f"{source} is several studies, which keep their own names")
         parts = [
-            Prepared(name or f.name, f.study, Model(bundle_model(f.study, f.folder, engine)))
+            Prepared(name or f.name, f.study, Model(bundle_model(f.study, f.path, engine)))
             for f in files
         ]
     else:

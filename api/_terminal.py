@@ -55,6 +55,9 @@ class Terminal:
             + (f" ({resumed:,} go on from where they were)" if resumed else "")
             + f", {plan.finished:,} finished; about {size / 1e6:,.1f} MB of disk in {store.path}"
         )
+        if files := list(part.model.bundle.files):
+            more = f" and {len(files) - 8:,} more" * (len(files) > 8)
+            self.say(f"The model sees these files: {', '.join(files[:8])}{more}")
         if part.model.problem.source:
             self.say(f"Data: {part.model.problem.source}")
         if plan.longer:

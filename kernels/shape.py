@@ -16,7 +16,7 @@ from daslice.kernels.arrays import Array
 from daslice.kernels.frame import Frame
 from daslice.kernels.polynomial import fit_polynomial, fitting_points
 
-_MIN_STATES = 8
+_MIN_STATES = 20  # halves of fewer mislead the scores, and the chain then tries absurd points
 _MIN_COVERAGE = 0.5
 _NEARLY_QUADRATIC = 0.02  # the variance of the log-density that a quadratic may leave unexplained
 

@@ -56,8 +56,9 @@ def bundle_problem(problem: Problem, study: Study, engine: str) -> Bundle:
     )
 
 
-def bundle_model(study: Study, folder: Path, engine: str) -> Bundle:
-    """Gather the model that a study in `folder` names."""
+def bundle_model(study: Study, study_file: Path | None, engine: str) -> Bundle:
+    """Gather the model that a study names. A built-in study has no file."""
+    folder = study_file.parent if study_file else Path.cwd()
     location, colon, function = study.model.rpartition(":")
     if not colon or not function.isidentifier():
         location, function = study.model, "build"
@@ -68,7 +69,7 @@ def bundle_model(study: Study, folder: Path, engine: str) -> Bundle:
         if not path.is_file():
             raise InputError(f"the data file {path} does not exist")
         data = (path.name, path.read_bytes())
-    paths = collect_files(root, module, study.files, params) if root else {}
+    paths = collect_files(root, module, study.files, params, study_file) if root else {}
     files = {name: path.read_bytes() for name, path in paths.items()}
     return Bundle(
         module=module,
@@ -110,7 +111,10 @@ def _locate(location: str, folder: Path) -> tuple[str, Path | None]:
 
 def _installed_source(module: str) -> dict[str, str]:
     # Built-in models go by name, so that an upgrade does not orphan their results.
-    spec = None if module.startswith("daslice.") else importlib.util.find_spec(module)
+    try:
+        spec = None if module.startswith("daslice.") else importlib.util.find_spec(module)
+    except ImportError as error:
+        raise InputError(f"model: {error}") from None
     return {module: _digest(Path(spec.origin).read_bytes()) if spec and spec.origin else ""}
 
 

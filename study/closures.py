@@ -1,12 +1,15 @@
 """Send a notebook's lambdas and closures to workers, and notice when they change."""
 
 import dis
+import functools
 import hashlib
+import importlib.util
+import io
 import site
 import sys
 import sysconfig
 import types
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
@@ -15,6 +18,7 @@ import numpy as np
 
 from daslice.kernels.errors import InputError
 
+_CACHED_FUNCTION: Any = type(functools.cache(print))
 _LIBRARIES = [
     Path(folder).resolve()
     for folder in (
@@ -31,6 +35,29 @@ def is_installed(file: str) -> bool:
     return "site-packages" in path.parts or any(map(path.is_relative_to, _LIBRARIES))
 
 
+def is_own_file(module: str, file: str | None) -> bool:
+    """Whether a module is the user's own code."""
+    exists = file is not None and Path(file).is_file()
+    return exists and not is_installed(str(file)) and module.partition(".")[0] != "daslice"
+
+
+class _Pickler(cloudpickle.Pickler):
+    """Also takes functools' caches, which pickle by name or hold a lock."""
+
+    def reducer_override(self, item: Any) -> Any:
+        if isinstance(item, _CACHED_FUNCTION) and isinstance(item.__wrapped__, types.FunctionType):
+            file = getattr(sys.modules.get(item.__module__), "__file__", None)
+            if file is None or not is_installed(file):
+                return _cached, (item.__wrapped__, item.cache_parameters())
+        if type(item) is functools.cached_property:
+            return functools.cached_property, (item.func,), {"attrname": item.attrname}
+        return super().reducer_override(item)
+
+
+def _cached(function: Callable[..., Any], parameters: dict[str, Any]) -> Any:
+    return functools.lru_cache(**parameters)(function)
+
+
 def pickle_by_value(value: Any) -> bytes:
     """Pickle, taking along the code of the user's own modules."""
     walk = _Walk(value)
@@ -39,7 +66,8 @@ def pickle_by_value(value: Any) -> bytes:
     for module in modules:
         cloudpickle.register_pickle_by_value(module)
     try:
-        return cloudpickle.dumps(value)
+        _Pickler(buffer := io.BytesIO()).dump(value)
+        return buffer.getvalue()
     except Exception as error:
         raise InputError(
             f"the model cannot be sent to workers: {error}. Open files, locks and connections "
@@ -93,11 +121,20 @@ class _Walk:
                 return [item.__module__, item.__qualname__, *_closure(item)]
             if isinstance(item, type):
                 return [item.__bases__, *_members(item)]
-            names = sorted(set(_global_names(item.__code__)) & item.__globals__.keys())
-            used = [item.__globals__[name] for name in names]
+            loaded = set(_names(item.__code__, "LOAD_GLOBAL", "LOAD_NAME"))
+            used = [item.__globals__[name] for name in sorted(loaded & item.__globals__.keys())]
+            used += [vars(item), *map(_own_source, _names(item.__code__, "IMPORT_NAME"))]
             return [item.__code__, item.__defaults__, item.__kwdefaults__, *_closure(item), *used]
         if isinstance(item, staticmethod | classmethod | property):
             return [item.fget if isinstance(item, property) else item.__func__]
+        if isinstance(item, _CACHED_FUNCTION):
+            return [item.__wrapped__]
+        if isinstance(item, functools.cached_property):
+            return [item.func]
+        if isinstance(item, types.MappingProxyType):
+            return [dict(item)]
+        if item is np.random.mtrand._rand:  # every SciPy distribution refers to it
+            return []
         try:
             reduced = item.__reduce_ex__(4)
         except Exception:
@@ -140,10 +177,24 @@ def _closure(function: Any) -> list[Any]:
     return contents
 
 
-def _global_names(code: types.CodeType) -> Iterator[str]:
+def _own_source(module: str) -> bytes:
+    """For a module that a function imports when it is called."""
+    top = module.partition(".")[0]
+    try:
+        spec = importlib.util.find_spec(top)
+    except (ImportError, ValueError):
+        return b""
+    if spec is None or not is_own_file(top, spec.origin):
+        return b""
+    file = Path(str(spec.origin))
+    files = sorted(file.parent.rglob("*.py")) if spec.submodule_search_locations else [file]
+    return b"".join(path.read_bytes() for path in files)
+
+
+def _names(code: types.CodeType, *operations: str) -> Iterator[str]:
     for instruction in dis.get_instructions(code):
-        if instruction.opname in ("LOAD_GLOBAL", "LOAD_NAME"):
+        if instruction.opname in operations:
             yield instruction.argval
     for constant in code.co_consts:
         if isinstance(constant, types.CodeType):
-            yield from _global_names(constant)
+            yield from _names(constant, *operations)

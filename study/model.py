@@ -13,10 +13,6 @@ from pathlib import Path
 from types import ModuleType
 from typing import Any
 
-import numpy as np
-
-from daslice.kernels import faults
-from daslice.kernels.arrays import as_number
 from daslice.kernels.errors import DasliceError, InputError, SweepError
 from daslice.kernels.gaussian import prior_frame
 from daslice.kernels.kernel import Target
@@ -24,6 +20,7 @@ from daslice.kernels.method import Method, suggest
 from daslice.kernels.quantities import Quantities
 from daslice.kernels.terms import LogDensity, Term
 from daslice.study.bundle import Bundle
+from daslice.study.probe import probe_imports, probe_posterior
 from daslice.study.problem import Problem
 
 _PACKAGE = str(Path(__file__).parents[1])
@@ -41,6 +38,7 @@ class Model:
         self._temporary = tempfile.TemporaryDirectory(prefix="daslice-", dir=scratch)
         self._folder = Path(self._temporary.name, "model")
         self._modules: dict[str, ModuleType] = {}
+        self._search_path = [str(self._folder)]
         self._levels: dict[float, LogDensity] = {}
         for name, content in bundle.files.items():
             (self._folder / name).parent.mkdir(parents=True, exist_ok=True)
@@ -50,7 +48,9 @@ class Model:
             self.problem = self._build()
             self.prior = prior_frame(self.problem.prior, len(self.problem.x0))
             self.quantities = Quantities(self.problem.quantity, self.problem.x0)
-            self.probe = self._probe()
+            exact = Target((self.level(bundle.h_ref),), self.prior)
+            self.probe = probe_posterior(exact, self.quantities, self.problem.x0)
+        self.probe |= probe_imports(self._modules.values())
 
     def target(self, levels: list[float], method: Method) -> Target:
         at = self.problem.level_set_at
@@ -126,39 +126,32 @@ class Model:
             raise InputError(f"params: {bundle.function}(): {error}") from None
         return arguments
 
-    def _probe(self) -> dict[str, list[float]]:
-        """Numbers that change when the posterior does, even through a file that is not tracked."""
-        x0, exact = self.problem.x0, self.level(self.bundle.h_ref)
-        value = as_number(exact(x0.copy()), "the log-likelihood")
-        kernel = Method("hit-and-run").kernel(Target((exact,), self.prior))
-        if not value < np.inf:
-            raise faults.not_a_number(kernel, 1, x0, value)
-        faults.check_start(kernel, x0, [0.0, value])
-        prior = [self.prior.centre, self.prior.scales()] if self.prior else []
-        return {
-            "x0": [len(x0), float(np.linalg.norm(x0))],
-            "prior": [float(np.linalg.norm(part)) for part in prior],
-            "log-likelihood at x0": [value],
-        }
-
     @contextlib.contextmanager
     def _own_imports(self) -> Iterator[None]:
         # Another study, or the notebook, may have modules of the same names.
         sources = [name for name in self.bundle.files if name.endswith((".py", ".so"))]
         tops = {name.partition("/")[0].partition(".")[0] for name in sources}
+        tops |= {name.partition(".")[0] for name in self._modules}
 
         def take_modules() -> dict[str, ModuleType]:
             names = [name for name in list(sys.modules) if name.partition(".")[0] in tops]
             return {name: sys.modules.pop(name) for name in names}
 
-        others = take_modules()
+        others, path = take_modules(), sys.path.copy()
+        known = set(sys.modules)
         sys.modules.update(self._modules)
-        sys.path.insert(0, str(self._folder))
+        sys.path[:0] = self._search_path
         try:
             with contextlib.chdir(self._folder):
                 yield
         finally:
-            sys.path.remove(str(self._folder))
+            # The model may have put a subfolder on the path, and imported from there.
+            self._search_path = [entry for entry in sys.path if entry not in path]
+            sys.path[:] = path
+            for name in sys.modules.keys() - known:
+                file = getattr(sys.modules[name], "__dict__", {}).get("__file__") or ""
+                if file.startswith(self._temporary.name):
+                    tops.add(name.partition(".")[0])
             self._modules = take_modules()
             sys.modules.update(others)
 
@@ -170,19 +163,9 @@ class Model:
         ]
         lines = [*traceback.format_list(frames), *traceback.format_exception_only(error)]
         text = "the model raised an error:\n" + "".join(lines).rstrip()
-        if self.bundle.files and isinstance(error, FileNotFoundError):
+        if self.bundle.files and isinstance(error, FileNotFoundError | ModuleNotFoundError):
             text += '\nIf the model needs a file beside it, list it in the study: files = ["..."]'
         return text.replace(str(self._folder), self.bundle.origin)
-
-
-def probes_differ(one: dict[str, list[float]], other: dict[str, list[float]]) -> list[str]:
-    """What differs by more than the rounding of different machines."""
-    return [
-        f"{name} ({one[name]} and {other[name]})"
-        for name in one
-        if len(one[name]) != len(other[name])
-        or not np.allclose(one[name], other[name], rtol=1e-8, atol=1e-10)
-    ]
 
 
 def _is_machinery(filename: str) -> bool:

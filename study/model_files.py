@@ -11,27 +11,33 @@ MAX_BYTES = 2**29
 
 
 def collect_files(
-    root: Path, module: str, patterns: Iterable[str], params: Mapping[str, Any]
+    root: Path,
+    module: str,
+    patterns: Iterable[str],
+    params: Mapping[str, Any],
+    study_file: Path | None,
 ) -> dict[str, Path]:
     """The model's files by their path below `root`. Others beside them are not part of it."""
     pending = [*_modules(root, module), *_named_files(root, _strings(params))]
     for pattern in patterns:
-        inside = pattern and not Path(pattern).is_absolute() and ".." not in Path(pattern).parts
-        matches = list(root.glob(pattern)) if inside else []
+        matches = _matches(root, "*" if pattern == "." else pattern)
         if not matches:
             raise InputError(f"files: {pattern!r} matches nothing inside {root}")
-        for match in matches:
-            pending += match.rglob("*") if match.is_dir() else [match]
+        pending += matches
     found: dict[str, Path] = {}
     while pending:
         path = pending.pop()
         name = path.relative_to(root).as_posix()
-        if name not in found and path.is_file() and "__pycache__" not in path.parts:
+        if path.is_dir():
+            pending += _contents(path)
+        elif name not in found and path.is_file() and path != study_file:
             found[name] = path
             pending += _references(root, path) if path.suffix == ".py" else []
     if sum(path.stat().st_size for path in found.values()) > MAX_BYTES:
+        largest = max(found, key=lambda name: found[name].stat().st_size)
         raise InputError(
             f"the model's files exceed {MAX_BYTES >> 20} MiB, the most that is sent to workers. "
+            f"The largest is {largest}. "
             "Put large files where the workers can read them, and open them by absolute path."
         )
     return dict(sorted(found.items()))
@@ -65,10 +71,39 @@ def _modules(folder: Path, dotted: str) -> Iterator[Path]:
 
 
 def _named_files(folder: Path, strings: Iterable[str]) -> Iterator[Path]:
+    """Files, folders and patterns. Without them, a model that lists its data would find none."""
     for text in strings:
-        plausible = 0 < len(text.encode(errors="replace")) < 250 and text.isprintable()
-        if plausible and not Path(text).is_absolute() and ".." not in Path(text).parts:
-            yield folder / text
+        plausible = len(text.encode(errors="replace")) < 250 and text.isprintable()
+        if plausible and any(map(str.isalnum, text)) and _stays_inside(text):
+            yield from _matches(folder, text) if "*" in text or "?" in text else [folder / text]
+
+
+def _matches(folder: Path, pattern: str) -> list[Path]:
+    try:
+        matches = list(folder.glob(pattern)) if _stays_inside(pattern) else []
+    except ValueError:  # no valid pattern
+        return []
+    return [
+        path
+        for path in matches
+        if not any(_is_foreign(folder / part) for part in path.relative_to(folder).parents[:-1])
+    ]
+
+
+def _stays_inside(text: str) -> bool:
+    return bool(Path(text).parts) and not Path(text).is_absolute() and ".." not in Path(text).parts
+
+
+def _contents(folder: Path) -> list[Path]:
+    if _is_foreign(folder):
+        return []
+    return [p for p in folder.iterdir() if p.name[0] != "." and not (p.is_symlink() and p.is_dir())]
+
+
+def _is_foreign(folder: Path) -> bool:
+    """Results, environments and caches, which change while the model does not."""
+    marks = ("study.json", "summary.zarr", "pyvenv.cfg")
+    return folder.name in ("__pycache__", ".git") or any((folder / m).exists() for m in marks)
 
 
 def _strings(value: Any) -> Iterator[str]:

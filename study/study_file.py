@@ -20,7 +20,7 @@ _TAKES_DATA = "daslice.study.problems.logistic:build"
 class StudyFile:
     name: str  # the results go to OUT/<name>
     study: Study
-    folder: Path  # what its paths are relative to
+    path: Path | None  # None if it is built in
 
 
 def read_studies(
@@ -50,7 +50,8 @@ def read_studies(
         if data is not None and (not is_group or own["model"] == _TAKES_DATA):
             own = _merge(own, {"params": {"data": str(Path(data).absolute())}})
         study = parse_study(_merge(own, overrides), name if built_in else str(source))
-        studies.append(StudyFile(name, study, Path.cwd() if built_in else path.absolute().parent))
+        where = None if built_in else path.parent.resolve() / path.name
+        studies.append(StudyFile(name, study, where))
     return studies
 
 

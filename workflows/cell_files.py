@@ -11,6 +11,7 @@ from typing import Any
 
 import numpy as np
 import zarr
+import zarr.errors
 
 from daslice.kernels.arrays import Arrays
 from daslice.kernels.errors import SweepError
@@ -92,6 +93,8 @@ def read_arrays(
             arrays[name] = np.asarray(group[name])
             if _checksum(arrays[name]) != attributes["arrays"][name]:
                 raise ValueError(f"{name} does not match its checksum")
+    except (FileNotFoundError, zarr.errors.GroupNotFoundError):
+        raise SweepError(f"the cell {location} is missing: a summary alone has no traces") from None
     except (OSError, ValueError, KeyError, TypeError) as error:
         raise DamagedCell(location, error) from None
     return json.loads(attributes["record"]), arrays

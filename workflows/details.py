@@ -51,7 +51,7 @@ def _describe(results: Results, cube: xr.Dataset, label: str, kind: str) -> xr.D
         with warnings.catch_warnings(action="ignore", category=DasliceWarning):
             traces = read_traces(results, cube, label, h, lengths["seed"].values.tolist())
         name = Cell(label, h, int(lengths["seed"][0])).stored_name(int(lengths[0]))
-        opening = read_arrays(f"{results.location}/cells/{name}", ("opening",))[1].get("opening")
+        opening = read_arrays(results.below(f"cells/{name}"), ("opening",))[1].get("opening")
     except DasliceError:  # unfinished or damaged, which the cube and `daslice status` report
         return None
     names = quantity_names(cube)[:_QUANTITIES]

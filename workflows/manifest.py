@@ -7,11 +7,13 @@ from datetime import UTC, datetime
 from importlib.metadata import version
 from typing import Any
 
-from daslice.kernels.errors import SweepError
-from daslice.study.model import Model, probes_differ
+from daslice.kernels.errors import InputError, SweepError
+from daslice.study.model import Model
+from daslice.study.probe import probes_differ
 from daslice.study.spec import Study, check_grid_size
 from daslice.workflows.store import FORMAT_VERSION, Store
 
+_MOST_LISTED = 20
 _PACKAGES = ("daslice", "numpy", "scipy", "numba", "dask", "distributed", "xarray", "zarr")
 
 
@@ -48,8 +50,18 @@ def updated_manifest(store: Store, name: str, study: Study, model: Model) -> dic
             f"{store.path} holds results but no study.json, so nothing says what they were "
             "computed from. Choose another --out."
         )
-    if old is None or not store.holds_work():
-        return new
+    if old is not None and store.holds_work():
+        new = _grown(store, old, new)
+    for label, variant in variants.items():
+        if variant.baseline not in new["methods"]:
+            raise InputError(
+                f"methods.{label}.baseline is {variant.baseline!r}, which this study does not "
+                "run: add it to samplers"
+            )
+    return new
+
+
+def _grown(store: Store, old: dict[str, Any], new: dict[str, Any]) -> dict[str, Any]:
     _refuse_changes(store, old, new)
     for key in ("methods", "baselines"):
         new[key] = old[key] | new[key]
@@ -73,7 +85,8 @@ def _refuse_changes(store: Store, old: dict[str, Any], new: dict[str, Any]) -> N
     if changes:
         raise SweepError(
             f"{store.path} holds results of a different study. What differs:\n"
-            + "".join(f"  - {change}\n" for change in changes)
+            + "".join(f"  - {change}\n" for change in changes[:_MOST_LISTED])
+            + f"  - and {len(changes) - _MOST_LISTED:,} more\n" * (len(changes) > _MOST_LISTED)
             + "Nothing was changed. Undo that to go on here, or choose another --out to keep both."
         )
 

@@ -64,6 +64,10 @@ def tidy(store: Store, plan: Plan) -> list[str]:
         store.discard(path)
     for chain in plan.chains:
         chain.drop_stale_checkpoint()
+    failed, to_run = store.failures(), {chain.cell for chain in plan.chains}
+    for cell in cells_of(plan.study) if failed else []:
+        if cell.name in failed and cell not in to_run:  # a longer chain, no longer asked for
+            store.clear_failure(cell)
     return notes
 
 

@@ -3,6 +3,7 @@
 import warnings
 from pathlib import Path
 from typing import Any
+from urllib.parse import unquote
 
 import xarray as xr
 
@@ -16,10 +17,19 @@ SUMMARY, DETAILS = "summary.zarr", "details.zarr"
 class Results:
     def __init__(self, location: str | Path, storage_options: dict[str, Any] | None = None) -> None:
         text = str(location).rstrip("/").removesuffix(f"/{SUMMARY}")
+        if text.startswith("file:///") and not Path(text.removeprefix("file://")).exists():
+            text = unquote(text)  # as `Path.as_uri` writes it
         self.is_url = "://" in text
         self.location = text if self.is_url else str(Path(text).expanduser().absolute())
-        self.storage_options = storage_options
+        self.storage_options = storage_options if self.is_url else None
         self.store = None if self.is_url else Store(Path(self.location))
+
+    def below(self, name: str) -> str:
+        """The location of a part. In a chained URL, the first link has the path."""
+        first, link, rest = (
+            self.location.partition("::") if self.is_url else (self.location, "", "")
+        )
+        return f"{first}/{name}{link}{rest}"
 
     @property
     def has_cells(self) -> bool:
@@ -46,10 +56,12 @@ class Results:
     def open(self, name: str) -> xr.Dataset | None:
         try:
             dataset = xr.open_zarr(
-                f"{self.location}/{name}", chunks=None, storage_options=self.storage_options
+                self.below(name), chunks=None, storage_options=self.storage_options
             )
         except (FileNotFoundError, NotADirectoryError):
             return None
+        except (OSError, ValueError, ImportError, RuntimeError) as error:
+            raise InputError(f"cannot read {self.below(name)}: {error}") from error
         check_format(dataset.attrs.get("format_version"), self.location)
         dataset = dataset.load().drop_encoding()
         # Text as `build_cube` gives it, whichever NumPy type this zarr reads it as.

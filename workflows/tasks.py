@@ -15,7 +15,8 @@ from daslice.kernels.chain import Chain, ChainSpec, join
 from daslice.kernels.errors import DasliceError, SweepError
 from daslice.kernels.method import Method
 from daslice.study.bundle import Bundle
-from daslice.study.model import Model, probes_differ
+from daslice.study.model import Model
+from daslice.study.probe import probes_differ
 from daslice.workflows.machine import cpu_model, installation
 
 # One chain at a time in a process: a model need not be thread-safe, and its time is a result.

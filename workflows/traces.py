@@ -28,7 +28,7 @@ def read_traces(
     records, traces = [], []
     for seed in seeds:
         name = Cell(sampler, h, seed).stored_name(int(lengths.sel(seed=seed)))
-        location = f"{results.location}/cells/{name}"
+        location = results.below(f"cells/{name}")
         record, trace = read_arrays(location, ("f", "x", "control"), results.storage_options)
         records.append(record)
         traces.append(trace)

@@ -115,3 +115,16 @@ def test_control_variates_cut_the_error_and_state_it_honestly():
     assert np.mean(errors**2) < 0.7 * ((result["f"].mean("draw") - 1) ** 2).mean()
     assert abs(errors.mean()) < 4 * errors.std() / np.sqrt(60)
     assert np.mean(abs(z) < 1.96) >= 0.85  # 3.5 standard errors below 95%
+
+
+@pytest.mark.filterwarnings("ignore::daslice.DasliceWarning")
+def test_a_burn_in_too_short_to_learn_from_tries_no_absurd_points():
+    problem, reached = inverse.build(h_ref=2**-6), []
+    exact = problem.log_likelihood_at(2**-6)
+
+    def log_likelihood(x):
+        reached.append(abs(x * np.arange(1, 101)).max())  # in the prior's standard deviations
+        return exact(x)
+
+    adaptive(log_likelihood, problem.x0, prior=problem.prior, burn_in=200, draws=10, chains=6)
+    assert max(reached) < 100

@@ -106,3 +106,20 @@ def test_a_problem_of_closures_with_named_quantities(run, client, tmp_path):
     assert (abs(cube["mean"] - truth) < 4.5 * cube["mcse"]).all()
     with pytest.raises(daslice.DasliceError, match="the Problem: was"):
         sweep(3.0)
+
+
+def test_a_failed_extension_is_forgotten_once_it_is_no_longer_asked_for(run, tmp_path):
+    keys = {"params": {"trouble": str(tmp_path / "trouble")}, "seeds": 1}
+    run(**keys)
+    (tmp_path / "trouble").write_text("raise")
+    assert daslice.load(run(draws=900, **keys))["error"].any()
+    assert not daslice.load(run(**keys))["error"].any()
+
+
+def test_a_baseline_must_be_run_or_stored(run):
+    methods = {"mine": {"sampler": "polar", "baseline": "elliptical"}}
+    with pytest.raises(daslice.DasliceError, match="add it to samplers"):
+        run(samplers=["mine"], methods=methods)
+    run(seeds=1)
+    cube = daslice.load(run(samplers=["mine"], methods=methods, seeds=1))
+    assert cube["relative_efficiency"].notnull().all()

@@ -50,6 +50,19 @@ def test_results_load_from_a_url(run):
     xr.testing.assert_identical(daslice.load_traces(url, h=0.5), daslice.load_traces(folder, h=0.5))
 
 
+def test_results_load_from_an_archive_and_a_quoted_url(run):
+    folder = run("mes données")
+    archive = shutil.make_archive(folder, "zip", folder.parent, "study")
+    for url in (folder.as_uri(), f"zip://study::{archive}"):
+        traces = daslice.load_traces(url, seeds=np.arange(2))
+        xr.testing.assert_identical(traces, daslice.load_traces(folder))
+    shutil.rmtree(folder / "cells")
+    with pytest.raises(daslice.DasliceError, match="a summary alone"):
+        daslice.load_traces(folder.as_uri())
+    with pytest.raises(daslice.DasliceError, match="no-such-protocol"):
+        daslice.load("no-such-protocol://x")
+
+
 @pytest.mark.parametrize("harm", ["lose a chunk", "flip a bit", "cut the record"])
 def test_a_damaged_cell_is_named_and_alone_recomputed(run, harm, capsys):
     folder = run()
