@@ -22,6 +22,7 @@ class Run(NamedTuple):
     n_eff: float
     setup_seconds: float = 0.0  # warm-up, without compilation where that can be told apart
     evaluations: int = 0
+    n_eff_error: float = 0.0  # one standard error, relative
 
     @property
     def step_time(self) -> float:

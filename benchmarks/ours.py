@@ -19,5 +19,13 @@ def run_chain(problem, levels, method, draws, burn_in=2000, worst_x=False) -> Ru
     """n_eff is of f, or with `worst_x` of the slowest coordinate."""
     chain = chain_of(problem, levels, method, burn_in)
     trace, costs = chain.advance(draws, thin=1 if worst_x else draws), chain.costs()
-    n_eff = smallest_n_eff(trace["x"][None]) if worst_x else estimate(trace["f"].T).n_eff
-    return Run(costs["wall_time"], draws, n_eff, costs["burn_in_cpu_time"], costs["exact_evals"])
+    of_f = estimate(trace["f"].T)
+    n_eff = smallest_n_eff(trace["x"][None]) if worst_x else of_f.n_eff
+    return Run(
+        costs["wall_time"],
+        draws,
+        n_eff,
+        costs["burn_in_cpu_time"],
+        costs["exact_evals"],
+        of_f.n_eff_error,
+    )

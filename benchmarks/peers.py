@@ -86,7 +86,7 @@ def tinyda_delayed(problem, start, h, subchain, steps) -> Run:
     prior = multivariate_normal(np.zeros(100), np.diag(problem.prior.cov))
     noise = tinyDA.GaussianLogLike(OBSERVED, NOISE_VARIANCE * np.eye(3))
     posteriors = [
-        tinyDA.Posterior(prior, noise, lambda x, basis=basis: inverse.forward(basis, x))
+        tinyDA.Posterior(prior, noise, lambda x, basis=basis: np.array(inverse.forward(basis, x)))
         for basis in (inverse.sine_basis(level, 100) for level in (h, H_REF))
     ]
     seconds, result = _tinyda(posteriors, start, steps, subchain_length=subchain)

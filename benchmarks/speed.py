@@ -57,6 +57,7 @@ def inverse_problem() -> None:
     verdict("The same, over tinyDA", best.rate / tiny_best.rate, "≥ 40×", detail)
     for engine, one, other in (("compiled", plain, best), ("NumPy", numpy_plain, numpy_best)):
         detail = f"a step takes {1e6 * other.step_time:.1f} µs against {1e6 * one.step_time:.1f} µs"
+        detail += f"; ± {np.hypot(one.n_eff_error, other.n_eff_error):.0%}"
         verdict(
             f"Inverse, best relative efficiency, {engine} engine",
             other.rate / one.rate,
@@ -107,14 +108,15 @@ def logistic_regression() -> None:
 
 
 def correction_alone() -> None:
-    for engine, draws in (("compiled", 100_000), ("numpy", 20_000)):
+    for engine, draws in (("compiled", 100_000), ("numpy", 8000)):
         problem = logistic.build(DATA, engine=engine)
         plain = run_chain(problem, [0.0], Method("hit-and-run", 0.1), draws)
         corrected = run_chain(problem, [0.95, 0.0], Method("hit-and-run", 0.1, "correction"), draws)
         with_setup = corrected.rate_with_setup / plain.rate_with_setup
         detail = (
             f"a step takes {1e6 * corrected.step_time:,.0f} µs against "
-            f"{1e6 * plain.step_time:,.0f} µs; {with_setup:.1f}× with burn-in"
+            f"{1e6 * plain.step_time:,.0f} µs; {with_setup:.1f}× with burn-in; "
+            f"± {np.hypot(plain.n_eff_error, corrected.n_eff_error):.0%}"
         )
         measure = f"Logistic, h = 0.95, correction alone, n_eff of f a second, {engine} engine"
         verdict(measure, corrected.rate / plain.rate, "≥ 3×", detail)

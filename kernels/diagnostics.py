@@ -50,13 +50,14 @@ def autocovariance(series: Array) -> Array:
 
 def r_hat(draws: Array) -> float:
     """Rank-normalised split R-hat: the larger of its values for location and for spread."""
-    from scipy.stats import rankdata
-
     if draws.shape[1] < MIN_DRAWS:
         return math.nan
     halves, values = _halves(draws), []
     for series in (halves, np.abs(halves - np.median(halves))):
-        scores = special.ndtri((rankdata(series) - 3 / 8) / (series.size + 1 / 4))
+        # Quicker than scipy.stats.rankdata, which would cost more than a cheap model's chain.
+        _, places, ties = np.unique(series, return_inverse=True, return_counts=True)
+        ranks = np.cumsum(ties) - (ties - 1) / 2
+        scores = special.ndtri((ranks - 3 / 8) / (series.size + 1 / 4))[places]
         values.append(r_hat_from_moments(_moments(scores.reshape(series.shape))))
     return float(np.fmax.reduce(values))
 

@@ -5,6 +5,7 @@ step h. The quantity of interest is ∫₀^1 e^u, at h_ref.
 """
 
 import functools
+import itertools
 import math
 from collections.abc import Sequence
 
@@ -35,11 +36,12 @@ def build(
     if not isinstance(noise_variance, int | float) or not 0 < noise_variance < math.inf:
         raise InputError(f"params.noise_variance must be positive, not {noise_variance!r}")
     check_count("params.dim", dim, 1)
+    observed = data.tolist()
 
     def log_likelihood_at(h: float) -> LogDensity:
         basis = sine_basis(h, dim)
         if engine == "numpy":
-            return lambda x: -float(np.sum((data - forward(basis, x)) ** 2)) / (2 * noise_variance)
+            return lambda x: -(math.dist(observed, forward(basis, x)) ** 2) / (2 * noise_variance)
         mirrored = MirroredBasis(basis)
         g = CompiledFunction(misfit, np.array([*data, noise_variance]))
         return Term(g, mirrored, mirrored.size)
@@ -68,11 +70,12 @@ def sine_basis(h: float, dim: int) -> Array:
     return math.sqrt(2) / math.pi * sines
 
 
-def forward(basis: Array, x: Array) -> Array:
-    """q at the three points, from scratch."""
-    resistance = np.exp(-(basis @ x))
-    quarters = np.cumsum((resistance[:-1] + resistance[1:]).reshape(4, -1).sum(axis=1))
-    return 2 * quarters[:3] / quarters[3]
+def forward(basis: Array, x: Array) -> list[float]:
+    """q at the three points, from scratch. On coarse grids, each NumPy call is most of the cost."""
+    resistance = np.exp(basis.dot(-x))
+    quarters = np.add.reduce((resistance[:-1] + resistance[1:]).reshape(4, -1), axis=1)
+    *parts, whole = itertools.accumulate(quarters.tolist())
+    return [2 * (part / whole) for part in parts]
 
 
 def _integrate_exp(basis: Array, states: Array) -> Array:

@@ -52,7 +52,9 @@ def test_export(tmp_path):
     cube = daslice.load(STORED)
     for name in ("cube.csv", "cube.nc"):
         invoke("export", STORED, tmp_path / name)
-    table = pd.read_csv(tmp_path / "cube.csv", converters={"mean": lambda text: float(text or "nan")})
+    table = pd.read_csv(
+        tmp_path / "cube.csv", converters={"mean": lambda text: float(text or "nan")}
+    )
     assert table["mean"].dropna().tolist() == cube["mean"].sel(seed=0).values.ravel().tolist()
     xr.testing.assert_equal(xr.load_dataset(tmp_path / "cube.nc"), cube)
     cube["error"].values[:] = "=1+1"
