@@ -5,6 +5,7 @@ With --check, only tell whether the pages are up to date.
 
 import re
 import sys
+from collections.abc import Iterator
 from pathlib import Path
 
 import xarray as xr
@@ -35,7 +36,7 @@ def judge(holds: xr.DataArray) -> str:
     return YES if holds.all() else PARTLY if holds.any() else NO
 
 
-def bimodal_claims():
+def bimodal_claims() -> Iterator[list[str]]:
     cube = load("bimodal").sel(h=1.0, seed=0)
     for sampler, name, claimed in (
         ("ideal", "slice sampling", 2.2912),
@@ -55,7 +56,7 @@ def bimodal_claims():
     ]
 
 
-def inverse_claims(name: str, engine: str):
+def inverse_claims(name: str, engine: str) -> Iterator[list[str]]:
     cube = load(name)
     summary, h_ref = pooled(cube).sel(sampler="elliptical"), cube.attrs["h_ref"]
     delayed, (gains, losses) = summary.drop_sel(h=h_ref), sides(summary)
@@ -92,7 +93,7 @@ def inverse_claims(name: str, engine: str):
         yield [f"{prefix} {claim}", ours, judge(holds.sel(h=levels))]
 
 
-def logistic_claims():
+def logistic_claims() -> Iterator[list[str]]:
     cube = load("logistic")
     for sampler in cube["sampler"].values:
         summary, prefix = pooled(cube).sel(sampler=sampler), f"Logistic, {sampler}:"
@@ -133,13 +134,18 @@ def markdown(table: Table) -> str:
     return "".join(f"| {' | '.join(row)} |\n" for row in rows)
 
 
+def comparisons() -> Table:
+    summary = load("beyond")
+    # Without an approximation, the other methods repeat one of these.
+    distinct = summary["sampler"].isin(["hit-and-run", "elliptical", "adaptive", "adaptive-polar"])
+    return comparison_table(summary.isel(row=(distinct | summary["delayed"]).values))
+
+
 stale = False
-for page, table in {
-    "reproduction.md": claims(),
-    "beyond.md": comparison_table(load("beyond")),
-}.items():
+for page, table in {"reproduction.md": claims(), "beyond.md": comparisons()}.items():
     old = (DOCS / page).read_text("utf-8")
-    new = re.sub(r"(?s)(<!-- computed -->\n).*(<!-- end -->)", rf"\g<1>{markdown(table)}\g<2>", old)
+    before, _, after = re.split(r"(?s)(?<=<!-- computed -->\n)(.*)(?=<!-- end -->)", old)
+    new = f"{before}\n{markdown(table)}\n{after}"
     stale |= new != old
     if "--check" not in sys.argv:
         (DOCS / page).write_text(new, "utf-8")
