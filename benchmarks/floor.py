@@ -5,13 +5,14 @@ import numpy as np
 
 from daslice.kernels.fast_exp import exp2_fraction
 from daslice.kernels.jit import REORDER
-from measuring import row, seconds_a_call
+from daslice.study.problem import Problem
+from measuring import Run, row, seconds_a_call
 
 _rows: list[tuple[str, str]] = []
 
 
 @numba.njit(fastmath=REORDER, error_model="numpy")
-def _exponentials(exponents, repeats):
+def _exponentials(exponents: np.ndarray, repeats: int) -> float:
     total = 0.0
     for _ in range(repeats):
         for i in range(len(exponents)):
@@ -30,7 +31,7 @@ def _add(label: str, seconds: float) -> None:
     _rows.append((label, f"{1e6 * seconds:.1f}"))
 
 
-def record_inverse(problem, plain, delayed) -> None:
+def record_inverse(problem: Problem, plain: Run, delayed: Run) -> None:
     term, generator = problem.log_likelihood_at(2.0**-11), np.random.default_rng(0)
     block, out = generator.standard_normal((112, 100)), np.empty((112, term.size))
     normals = seconds_a_call(lambda: generator.standard_normal(block.shape), 50) / len(block)
@@ -48,7 +49,7 @@ def record_inverse(problem, plain, delayed) -> None:
         _add(f"**A {name} step, measured**", run.step_time)
 
 
-def record_logistic(signed, evaluation_seconds: float) -> None:
+def record_logistic(signed: np.ndarray, evaluation_seconds: float) -> None:
     first, second = (np.ascontiguousarray(signed[:, k]) for k in (1, 2))
     _add(f"Logistic: {len(signed):,} exponentials", _exponential_seconds(len(signed)))
     _add("Logistic: reading two cached images", seconds_a_call(lambda: first @ second, 200))

@@ -3,8 +3,9 @@
 import os
 import sys
 import time
+from collections.abc import Callable
 from importlib.metadata import version
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -42,13 +43,13 @@ def smallest_n_eff(draws: np.ndarray) -> float:
     return min(estimate(draws[:, :, k]).n_eff for k in range(draws.shape[2]))
 
 
-def timed(function):
+def timed(function: Callable[[], Any]) -> tuple[float, Any]:
     began = time.perf_counter()
     result = function()
     return time.perf_counter() - began, result
 
 
-def seconds_a_call(function, calls: int) -> float:
+def seconds_a_call(function: Callable[[], Any], calls: int) -> float:
     return min(timed(lambda: [function() for _ in range(calls)])[0] for _ in range(7)) / calls
 
 

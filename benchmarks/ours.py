@@ -4,18 +4,27 @@ from daslice.kernels.chain import Chain, ChainSpec
 from daslice.kernels.diagnostics import estimate
 from daslice.kernels.gaussian import prior_frame
 from daslice.kernels.kernel import Target
+from daslice.kernels.method import Method
 from daslice.kernels.quantities import Quantities
+from daslice.study.problem import Problem
 from measuring import Run, smallest_n_eff
 
 
-def chain_of(problem, levels, method, burn_in) -> Chain:
+def chain_of(problem: Problem, levels: list[float], method: Method, burn_in: int) -> Chain:
     prior = prior_frame(problem.prior, len(problem.x0))
     target = Target(tuple(map(problem.log_likelihood_at, levels)), prior)
     quantities = Quantities(problem.quantity, problem.x0)
     return Chain(ChainSpec(target, method, problem.x0, (1,), burn_in, quantities))
 
 
-def run_chain(problem, levels, method, draws, burn_in=2000, worst_x=False) -> Run:
+def run_chain(
+    problem: Problem,
+    levels: list[float],
+    method: Method,
+    draws: int,
+    burn_in: int = 2000,
+    worst_x: bool = False,
+) -> Run:
     """n_eff is of f, or with `worst_x` of the slowest coordinate."""
     chain = chain_of(problem, levels, method, burn_in)
     trace, costs = chain.advance(draws, thin=1 if worst_x else draws), chain.costs()

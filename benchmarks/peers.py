@@ -2,6 +2,8 @@
 
 import contextlib
 import io
+from collections.abc import Callable
+from typing import Any
 
 import blackjax
 import jax
@@ -12,6 +14,7 @@ import zeus
 from scipy.stats import multivariate_normal
 
 from daslice.kernels.diagnostics import estimate
+from daslice.study.problem import Problem
 from daslice.study.problems import inverse
 from measuring import Run, smallest_n_eff, timed
 
@@ -20,13 +23,13 @@ OBSERVED, NOISE_VARIANCE, H_REF = np.array([-0.032, 0.237, 0.947]), 0.01, 2.0**-
 compile_seconds: dict[str, float] = {}
 
 
-def _compiled(name, function, *arguments):
+def _compiled(name: str, function: Callable, *arguments: Any) -> tuple[float, Any]:
     compile_seconds[name], program = timed(jax.jit(function).lower(*arguments).compile)
     return timed(lambda: jax.block_until_ready(program(*arguments)))
 
 
-def _scan(name, kernel, state, steps):
-    def step(state, key):
+def _scan(name: str, kernel: Any, state: Any, steps: int) -> tuple[float, np.ndarray]:
+    def step(state: Any, key: jax.Array) -> tuple[Any, jax.Array]:
         state, _ = kernel.step(key, state)
         return state, state.position
 
@@ -35,15 +38,15 @@ def _scan(name, kernel, state, steps):
     return seconds, np.asarray(states)
 
 
-def _n_eff_of_f(problem, states):
+def _n_eff_of_f(problem: Problem, states: np.ndarray) -> float:
     blocks = np.array_split(states, len(states) // 500)
     return estimate(np.concatenate(list(map(problem.quantity.rows, blocks)))[None]).n_eff
 
 
-def blackjax_elliptical(problem, start, steps) -> Run:
+def blackjax_elliptical(problem: Problem, start: np.ndarray, steps: int) -> Run:
     basis = jnp.asarray(inverse.sine_basis(H_REF, 100))
 
-    def log_likelihood(x):
+    def log_likelihood(x: jax.Array) -> jax.Array:
         resistance = jnp.exp(-(basis @ x))
         quarters = jnp.cumsum((resistance[:-1] + resistance[1:]).reshape(4, -1).sum(axis=1))
         return -jnp.sum((OBSERVED - 2 * quarters[:3] / quarters[3]) ** 2) / (2 * NOISE_VARIANCE)
@@ -55,10 +58,10 @@ def blackjax_elliptical(problem, start, steps) -> Run:
     return Run(seconds, steps, _n_eff_of_f(problem, states))
 
 
-def blackjax_nuts(signed, problem, steps) -> Run:
+def blackjax_nuts(signed: np.ndarray, problem: Problem, steps: int) -> Run:
     rows = jnp.asarray(signed)
 
-    def log_density(x):
+    def log_density(x: jax.Array) -> jax.Array:
         return -jnp.logaddexp(0, -(rows @ x)).sum() - x @ x / (2 * problem.prior.cov)
 
     warm_up = blackjax.window_adaptation(blackjax.nuts, log_density, is_mass_matrix_diagonal=False)
@@ -72,7 +75,7 @@ def blackjax_nuts(signed, problem, steps) -> Run:
     return Run(seconds, steps, smallest_n_eff(states[None]), setup)
 
 
-def _tinyda(posteriors, start, steps, **options):
+def _tinyda(posteriors: Any, start: np.ndarray, steps: int, **options: Any) -> tuple[float, Any]:
     proposal = tinyDA.CrankNicolson(scaling=0.15, adaptive=True)
     with contextlib.redirect_stdout(io.StringIO()), contextlib.redirect_stderr(io.StringIO()):
         return timed(
@@ -82,7 +85,7 @@ def _tinyda(posteriors, start, steps, **options):
         )
 
 
-def tinyda_delayed(problem, start, h, subchain, steps) -> Run:
+def tinyda_delayed(problem: Problem, start: np.ndarray, h: float, subchain: int, steps: int) -> Run:
     prior = multivariate_normal(np.zeros(100), np.diag(problem.prior.cov))
     noise = tinyDA.GaussianLogLike(OBSERVED, NOISE_VARIANCE * np.eye(3))
     posteriors = [
@@ -94,7 +97,7 @@ def tinyda_delayed(problem, start, h, subchain, steps) -> Run:
     return Run(seconds, steps, _n_eff_of_f(problem, states))
 
 
-def tinyda_seconds(log_likelihood, dim, steps) -> float:
+def tinyda_seconds(log_likelihood: Callable, dim: int, steps: int) -> float:
     class Unchanged:
         loglike = staticmethod(lambda value: value[0])
 
@@ -103,7 +106,9 @@ def tinyda_seconds(log_likelihood, dim, steps) -> float:
     return _tinyda(posterior, np.zeros(dim), steps)[0]
 
 
-def zeus_ensemble(log_density, start, spread, warm_up, steps) -> Run:
+def zeus_ensemble(
+    log_density: Callable, start: np.ndarray, spread: float, warm_up: int, steps: int
+) -> Run:
     dim = len(start)
     walkers = start + spread * np.random.default_rng(0).standard_normal((2 * dim + 2, dim))
     sampler = zeus.EnsembleSampler(len(walkers), dim, log_density, verbose=False)

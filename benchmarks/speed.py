@@ -2,6 +2,7 @@
 
 import os
 import tempfile
+from collections.abc import Callable
 
 os.sched_setaffinity(0, {min(os.sched_getaffinity(0))})  # before any library starts its threads
 cold_cache = tempfile.TemporaryDirectory()
@@ -125,7 +126,7 @@ def correction_alone() -> None:
 def python_likelihood() -> None:
     calls = 0
 
-    def log_likelihood(x):
+    def log_likelihood(x: np.ndarray) -> float:
         nonlocal calls
         calls += 1
         return -2.0 * (x @ x)
@@ -133,7 +134,7 @@ def python_likelihood() -> None:
     point = np.ones(10)
     bare = seconds_a_call(lambda: log_likelihood(point), 20_000)
 
-    def overhead(seconds_of) -> float:
+    def overhead(seconds_of: Callable[[], float]) -> float:
         before, seconds = calls, seconds_of()
         return 1e6 * (seconds / (calls - before) - bare)
 
