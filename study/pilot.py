@@ -1,7 +1,8 @@
 """Choose h from a short pilot.
 
-A short chain's n_eff is too noisy to rank levels. The mean squared jump of f is not: it gives the
-lag-one autocorrelation ρ, and (1 - ρ) / (1 + ρ) is n_eff/n if the correlations decay geometrically.
+A short chain's n_eff is too noisy to rank levels. Its mean squared jumps are not, and they give the
+asymptotic variance if (f, x) is a linear autoregression. The jumps of f alone would miss a slow
+direction of x behind a fast one, which is just what a biased approximation makes.
 """
 
 import time
@@ -16,6 +17,7 @@ from daslice.study.spec import Study
 
 BATCHES = 20
 _RESAMPLES = 400
+_MAX_COORDINATES, _STEPS_A_COORDINATE = 50, 50
 
 
 class Prediction(NamedTuple):
@@ -45,20 +47,27 @@ def predict_gains(model: Model, study: Study, label: str, steps: int, seed: int)
     own_burn_in = warm.steps - 1 if variant.method.adapt else 0
     chains = [chain(h, warm.x, own_burn_in) for h in study.levels]
     batch = max(2, steps // BATCHES)
-    values = np.empty((len(chains), BATCHES, batch))
+    size = 1 + min(len(warm.x), _MAX_COORDINATES, steps // _STEPS_A_COORDINATE)
+    jumps, spreads = np.empty((2, len(chains), BATCHES, size, size))
+    means = np.empty((len(chains), BATCHES, size))
     elapsed = np.zeros((len(chains), BATCHES + 1))
     # Levels take turns, so that a machine whose speed drifts treats them alike.
     for turn in range(BATCHES):
         for index, running in enumerate(chains):
-            values[index, turn] = running.advance((turn + 1) * batch)["f"][:, 0]
+            trace = running.advance((turn + 1) * batch)
+            values = np.column_stack([trace["f"][:, 0], trace["x"][:, : size - 1]])
+            moves = np.diff(values, axis=0)
+            jumps[index, turn] = moves.T @ moves / len(moves)
+            means[index, turn], spreads[index, turn] = values.mean(axis=0), np.cov(values.T, ddof=0)
             elapsed[index, turn + 1] = running.costs()[clock]
-    jumps, costs = (np.diff(values) ** 2).mean(axis=2), np.diff(elapsed) / batch
-    plain = study.levels.index(study.h_ref)
+    # All levels sample one posterior, so they share its covariance.
+    covariance = spreads.mean(axis=(0, 1)) + np.cov(means.reshape(-1, size).T, ddof=0)
+    costs, plain = np.diff(elapsed) / batch, study.levels.index(study.h_ref)
 
     def gains(batches: Array | slice) -> Array:
         with np.errstate(invalid="ignore", divide="ignore"):
-            decay = np.minimum(jumps[:, batches].mean(axis=1) / (2 * values.var()), 1.0)
-            efficiency = decay / (2 - decay) / costs[:, batches].mean(axis=1)
+            times = autocorrelation_times(covariance, jumps[:, batches].mean(axis=1))
+            efficiency = 1 / (times * costs[:, batches].mean(axis=1))
             return efficiency / efficiency[plain]
 
     picks = np.random.default_rng(seed).integers(BATCHES, size=(_RESAMPLES, BATCHES))
@@ -72,3 +81,16 @@ def predict_gains(model: Model, study: Study, label: str, steps: int, seed: int)
         evaluations / (BATCHES * batch),
         time.perf_counter() - began,
     )
+
+
+def autocorrelation_times(covariance: Array, jumps: Array) -> Array:
+    """n / n_eff of the first variable, for each matrix J of mean squared jumps: 4 c·J⁻¹c - 1.
+
+    c holds the variables' correlations with the first. For a reversible chain it is a lower bound.
+    """
+    scales = np.sqrt(np.diag(covariance))
+    scales = np.where(scales > 0, scales, 1.0)
+    units = np.outer(scales, scales)
+    c = (covariance / units)[0]
+    regular = jumps / units + 1e-10 * np.eye(len(c))  # f may be one of the coordinates
+    return np.maximum(4 * np.linalg.solve(regular, c[None, :, None])[..., 0] @ c - 1, 1.0)
