@@ -73,6 +73,7 @@ def _grown(store: Store, old: dict[str, Any], new: dict[str, Any]) -> dict[str, 
 
 def write_manifest(store: Store, manifest: dict[str, Any]) -> None:
     store.write(store.manifest_path, json.dumps(manifest, indent=1).encode())
+    store.cells.mkdir(exist_ok=True)  # without it, the folder would pass for a copy of the summary
 
 
 def _refuse_changes(store: Store, old: dict[str, Any], new: dict[str, Any]) -> None:

@@ -81,7 +81,7 @@ def test_a_model_that_differs_between_workers_is_refused(run, study):
     physics.write_text(physics.read_text() + "\nimport random\nOBSERVED = random.random()\n")
     cube = daslice.load(run())
     assert not cube["done"].any()
-    assert "seed any random numbers" in cube["error"].values[0, 0, 0]
+    assert all("seed any random numbers" in error for error in cube["error"].values.flat)
 
 
 def test_a_model_is_built_once_a_worker(run, tmp_path):
