@@ -52,6 +52,11 @@ class Model:
             self.probe = probe_posterior(exact, self.quantities, self.problem.x0)
         self.probe |= probe_imports(self._modules.values())
 
+    @property
+    def default_clock(self) -> str:
+        """CPU time would miss the work of a model that runs in another process."""
+        return "wall" if getattr(self.level(self.bundle.h_ref), "external", False) else "cpu"
+
     def target(self, levels: list[float], method: Method) -> Target:
         at = self.problem.level_set_at
         level_set: Any = at(levels[0]) if at and method.sampler == "ideal" else None

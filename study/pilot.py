@@ -33,8 +33,7 @@ class Prediction(NamedTuple):
 
 def predict_gains(model: Model, study: Study, label: str, steps: int, seed: int) -> Prediction:
     began, variant = time.perf_counter(), study.variant(label)
-    exact = model.level(study.h_ref)
-    clock = f"{study.clock or ('wall' if getattr(exact, 'external', False) else 'cpu')}_time"
+    clock = f"{study.clock or model.default_clock}_time"
 
     def chain(h: float, x0: Array, burn_in: int) -> Chain:
         target = model.target(variant.levels(h, study.h_ref), variant.method)

@@ -22,10 +22,8 @@ Probe = dict[str, list[float]]
 def probe_posterior(target: Target, quantities: Quantities, x0: Array) -> Probe:
     """Also refuses a start outside the support. `target` has the exact level alone."""
     exact, prior = target.levels[0], target.prior
-    value, kernel = (
-        as_number(exact(x0.copy()), "the log-likelihood"),
-        Method("hit-and-run").kernel(target),
-    )
+    value = as_number(exact(x0.copy()), "the log-likelihood")
+    kernel = Method("hit-and-run").kernel(target)
     if not value < np.inf:
         raise faults.not_a_number(kernel, 1, x0, value)
     faults.check_start(kernel, x0, [0.0, value])

@@ -19,7 +19,7 @@ _PACKAGES = ("daslice", "numpy", "scipy", "numba", "dask", "distributed", "xarra
 
 def updated_manifest(store: Store, name: str, study: Study, model: Model) -> dict[str, Any]:
     """The manifest once this study is run in this folder. Refuses to mix unlike results."""
-    bundle, exact = model.bundle, model.level(study.h_ref)
+    bundle = model.bundle
     variants = {label: study.variant(label) for label in study.samplers}
     methods = {k: {**asdict(v.method), "coarser": list(v.coarser)} for k, v in variants.items()}
     new: dict[str, Any] = {
@@ -33,7 +33,7 @@ def updated_manifest(store: Store, name: str, study: Study, model: Model) -> dic
         "h": study.levels,
         "seeds": study.seed_list,
         "quantities": model.quantities.names,
-        "clock": study.clock or ("wall" if getattr(exact, "external", False) else "cpu"),
+        "clock": study.clock or model.default_clock,
         "data_source": model.problem.source or (bundle.data[0] if bundle.data else ""),
         "versions": {"python": platform.python_version(), **{p: version(p) for p in _PACKAGES}},
         "started": datetime.now(UTC).isoformat(timespec="seconds"),
