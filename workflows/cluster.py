@@ -10,6 +10,7 @@ from contextlib import ExitStack, contextmanager
 from importlib.machinery import ModuleSpec
 from multiprocessing import resource_tracker
 from pathlib import Path
+from typing import Any
 
 import dask
 from dask.system import CPU_COUNT
@@ -18,6 +19,7 @@ from distributed import Client, LocalCluster
 from daslice.kernels.errors import SweepError
 
 CONNECT_SECONDS = 10
+_GOODBYE_SECONDS = 3
 
 _LOCAL_SETTINGS = {
     "distributed.worker.profile.enabled": False,  # it would take time from the chains
@@ -29,6 +31,30 @@ _LOCAL_SETTINGS = {
     "distributed.admin.log-length": 100,
     "logging.distributed": "critical",
 }
+
+
+class _OwnClient(Client):
+    """A client that is closed here and never by the garbage collector.
+
+    Dask's finalizer takes a lock that every starting client holds. A collection at that moment
+    would hang the next run in this process, or make it fail.
+    """
+
+    def start(self, **options: Any) -> None:
+        try:
+            super().start(**options)
+        except BaseException:
+            self.hang_up()
+            raise
+
+    def hang_up(self) -> None:
+        try:
+            self.close(timeout=_GOODBYE_SECONDS)
+        except (OSError, TimeoutError):
+            logging.getLogger(__name__).debug("the scheduler did not answer the goodbye")
+
+    def __del__(self) -> None:
+        pass
 
 
 @contextmanager
@@ -49,7 +75,7 @@ def local_cluster(workers: int | None, cells: int) -> Iterator[Client]:
                 silence_logs=logging.CRITICAL,
             )
             stack.enter_context(cluster)
-            client = stack.enter_context(Client(cluster, set_as_default=False))
+            client = stack.enter_context(_OwnClient(cluster, set_as_default=False))
         yield client
 
 
@@ -68,7 +94,7 @@ def remote_cluster(scheduler: str | Path) -> Iterator[Client]:
             )
         time.sleep(0.2)
     try:
-        client = Client(
+        client = _OwnClient(
             None if is_file else text,
             scheduler_file=text if is_file else None,
             timeout=CONNECT_SECONDS,
@@ -82,10 +108,7 @@ def remote_cluster(scheduler: str | Path) -> Iterator[Client]:
     try:
         yield client
     finally:
-        try:
-            client.close(timeout=3)
-        except (OSError, TimeoutError):
-            logging.getLogger(__name__).debug("the scheduler did not answer the goodbye")
+        client.hang_up()
 
 
 @contextmanager

@@ -1,12 +1,14 @@
 """Separately started schedulers and workers."""
 
 import datetime
+import gc
 import socket
 import subprocess
 import threading
 
 import dask
 import pytest
+from distributed.utils import LoopRunner
 
 import daslice
 from processes import DASLICE, Cluster, kill_group, started, wait_until
@@ -80,6 +82,20 @@ def test_an_unreachable_scheduler(run, tmp_path, monkeypatch):
             run(client=None, scheduler=f"tcp://127.0.0.1:{silent.getsockname()[1]}")
     with pytest.raises(daslice.DasliceError, match=r"scheduler file .* does not exist"):
         run(client=None, scheduler=tmp_path / "absent.json")
+
+
+def test_a_failed_connection_cannot_block_the_next(run, cluster):
+    gc.disable()
+    try:
+        with pytest.raises(daslice.DasliceError, match="TLS"):
+            run(client=None, scheduler=cluster.address.replace("tcp:", "tls:"))
+        collection = threading.Thread(target=gc.collect)
+        with LoopRunner._lock:  # held while any client starts
+            collection.start()
+            collection.join(20)
+            assert not collection.is_alive()
+    finally:
+        gc.enable()
 
 
 def write_certificate(path):
