@@ -5,6 +5,7 @@ that a drift counts against them. What cannot be estimated is NaN.
 """
 
 import math
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -15,6 +16,8 @@ from daslice.kernels.arrays import Array
 MIN_DRAWS = 4
 MAX_R_HAT = 1.02
 MIN_N_EFF = 200
+_FIRST_LAGS = 2**11
+_BLOCK = 2**15
 
 
 class Estimate(NamedTuple):
@@ -42,23 +45,38 @@ def estimate(draws: Array, control: Array | None = None) -> Estimate:
     )
 
 
-def autocovariance(series: Array) -> Array:
-    size = fft.next_fast_len(2 * len(series), real=True)
-    power = np.abs(fft.rfft(series - series.mean(), size)) ** 2
-    return fft.irfft(power, size)[: len(series)] / len(series)
+def autocovariances(chains: list[Array]) -> Iterator[Array]:
+    """The chains' mean autocovariance, for ever more lags, up to their length.
+
+    Stop once it has faded: all lags of a long chain take many times that chain's memory.
+    """
+    lags, length = 0, len(chains[0])
+    while lags < length:
+        lags = min(max(8 * lags, _FIRST_LAGS), length)
+        yield np.mean([_autocovariance(chain, lags) for chain in chains], axis=0)
+
+
+def _autocovariance(series: Array, lags: int) -> Array:
+    block, mean = min(max(lags, _BLOCK), len(series)), series.mean()
+    size = fft.next_fast_len(block + lags, real=True)
+    spectrum = np.zeros(size // 2 + 1, complex)
+    for start in range(0, len(series), block):
+        reach = series[start : start + block + lags] - mean
+        spectrum += fft.rfft(reach[:block], size).conj() * fft.rfft(reach, size)
+    return fft.irfft(spectrum, size)[:lags] / len(series)
 
 
 def r_hat(draws: Array) -> float:
     """Rank-normalised split R-hat: the larger of its values for location and for spread."""
     if draws.shape[1] < MIN_DRAWS:
         return math.nan
-    halves, values = _halves(draws), []
+    halves, values = np.array(_halves(draws)), []
     for series in (halves, np.abs(halves - np.median(halves))):
         # Quicker than scipy.stats.rankdata, which would cost more than a cheap model's chain.
         _, places, ties = np.unique(series, return_inverse=True, return_counts=True)
         ranks = np.cumsum(ties) - (ties - 1) / 2
         scores = special.ndtri((ranks - 3 / 8) / (series.size + 1 / 4))[places]
-        values.append(r_hat_from_moments(_moments(scores.reshape(series.shape))))
+        values.append(r_hat_from_moments(_moments(list(scores.reshape(series.shape)))))
     return float(np.fmax.reduce(values))
 
 
@@ -76,34 +94,32 @@ def r_hat_from_moments(moments: Array) -> float:
     return math.sqrt((np.mean(variances * (1 - 1 / lengths)) + between) / variances.mean())
 
 
-def _moments(halves: Array) -> Array:
-    lengths = np.full(len(halves), halves.shape[1])
-    return np.column_stack([lengths, halves.mean(axis=1), halves.var(axis=1, ddof=1)])
+def _moments(halves: list[Array]) -> Array:
+    return np.array([(len(half), half.mean(), half.var(ddof=1)) for half in halves])
 
 
-def _halves(draws: Array) -> Array:
+def _halves(draws: Array) -> list[Array]:
     half = draws.shape[1] // 2
-    return np.concatenate([draws[:, :half], draws[:, -half:]])
+    return [*draws[:, :half], *draws[:, -half:]]
 
 
-def _autocorrelation_time(halves: Array) -> tuple[float, int]:
+def _autocorrelation_time(halves: list[Array]) -> tuple[float, int]:
     """Geyer's (1992) initial monotone sequence estimate, and how many lags it sums."""
-    count, length = halves.shape
-    covariances = np.zeros(length)
-    for series in halves:
-        covariances += autocovariance(series) / count
-    within = covariances[0] * length / (length - 1)
-    total = covariances[0] + halves.mean(axis=1).var(ddof=1)
-    if not total > 0:
-        return math.nan, 0
-    correlations = 1 - (within - covariances) / total
-    correlations[0] = 1.0
-    pairs = correlations[: length // 2 * 2].reshape(-1, 2).sum(axis=1)
+    length, between = len(halves[0]), np.var([half.mean() for half in halves], ddof=1)
+    for covariances in autocovariances(halves):
+        within, total = covariances[0] * length / (length - 1), covariances[0] + between
+        if not total > 0:
+            return math.nan, 0
+        correlations = 1 - (within - covariances) / total
+        correlations[0] = 1.0
+        pairs = correlations[: len(correlations) // 2 * 2].reshape(-1, 2).sum(axis=1)
+        if not (pairs > 0).all():
+            break
     used = len(pairs) if (pairs > 0).all() else int(np.argmin(pairs > 0))
     time = 2 * np.minimum.accumulate(pairs[:used]).sum() - 1
     if used < len(pairs):
         time += max(correlations[2 * used], 0.0)
-    return max(float(time), 1 / math.log10(max(halves.size, 10))), 2 * used
+    return max(float(time), 1 / math.log10(max(len(halves) * length, 10))), 2 * used
 
 
 def _control_weight(draws: Array, control: Array) -> float:

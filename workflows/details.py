@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from daslice.kernels.diagnostics import autocovariance
+from daslice.kernels.diagnostics import autocovariances
 from daslice.kernels.errors import DasliceError, DasliceWarning
 from daslice.workflows.cell import Cell
 from daslice.workflows.cell_files import read_arrays
@@ -20,6 +20,7 @@ from daslice.workflows.traces import quantity_names, read_traces
 KINDS = ("plain", "delayed")
 _CHAINS, _TRACE_POINTS, _LAGS, _BINS = 4, 500, 100, 40
 _QUANTITIES, _COORDINATES = 3, 3
+_DRAWS = 10_000_000  # no further chain is read beyond this many in all
 
 
 def read_details(results: Results, cube: xr.Dataset) -> xr.Dataset:
@@ -47,6 +48,7 @@ def _describe(results: Results, cube: xr.Dataset, label: str, kind: str) -> xr.D
             return None
         h = float(rate.mean(set(rate.dims) - {"h"}).idxmax())
     lengths = own["draws"].sel(h=h).dropna("seed")[:_CHAINS]
+    lengths = lengths[: max(1, int((lengths.cumsum() <= _DRAWS).sum()))]
     try:
         with warnings.catch_warnings(action="ignore", category=DasliceWarning):
             traces = read_traces(results, cube, label, h, lengths["seed"].values.tolist())
@@ -67,11 +69,13 @@ def _describe(results: Results, cube: xr.Dataset, label: str, kind: str) -> xr.D
 
 
 def _mixing(f: Any) -> dict[str, Any]:
-    covariances = np.mean([autocovariance(chain) for chain in f], axis=0)
-    correlations = covariances / (covariances[0] or np.nan)
-    faded = np.flatnonzero(correlations < 0.02)
-    last = min(max(2 * faded[0], 10) if len(faded) else len(correlations), len(correlations) - 1)
-    lags = np.unique(np.linspace(0, last, _LAGS).astype(int))
+    for covariances in autocovariances(list(f)):
+        correlations = covariances / (covariances[0] or np.nan)
+        faded = np.flatnonzero(correlations < 0.02)
+        last = max(2 * faded[0], 10) if len(faded) else len(correlations)
+        if last < len(correlations):
+            break
+    lags = np.unique(np.linspace(0, min(last, len(correlations) - 1), _LAGS).astype(int))
     draws = np.unique(np.linspace(0, f.shape[1] - 1, _TRACE_POINTS).astype(int))
     return {
         "lag": ("lag_index", lags.astype(float)),

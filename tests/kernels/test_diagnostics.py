@@ -3,7 +3,13 @@ import numpy as np
 import pytest
 from scipy.signal import lfilter
 
-from daslice.kernels.diagnostics import estimate, half_moments, r_hat, r_hat_from_moments
+from daslice.kernels.diagnostics import (
+    autocovariances,
+    estimate,
+    half_moments,
+    r_hat,
+    r_hat_from_moments,
+)
 
 
 def autoregressive(rho, chains, draws):
@@ -24,6 +30,22 @@ def test_agreement_with_arviz(rho, chains):
     assert estimate(draws).n_eff == pytest.approx(arviz.ess(draws, method="mean"), rel=0.01)
     if chains > 1:
         assert r_hat(draws) == pytest.approx(arviz.rhat(draws), rel=1e-4)
+
+
+def test_a_chain_with_a_long_memory_agrees_with_arviz():
+    draws = autoregressive(0.9998, 2, 300_001)
+    assert estimate(draws).n_eff == pytest.approx(arviz.ess(draws, method="mean"), rel=0.01)
+
+
+@pytest.mark.parametrize("length", [1, 2, 2048, 2049, 2**16, 140_001])
+def test_autocovariances_are_the_sums_of_products(length):
+    chains = 1e3 + autoregressive(0.9, 2, length)
+    centred = chains - chains.mean(axis=1, keepdims=True)
+    for covariances in autocovariances(list(chains)):
+        for lag in np.linspace(0, len(covariances) - 1, 9).astype(int):
+            products = centred[:, : length - lag] * centred[:, lag:]
+            assert covariances[lag] == pytest.approx(products.sum() / chains.size, abs=1e-11)
+    assert len(covariances) == length
 
 
 def test_the_stated_error_of_n_eff_matches_its_spread():
