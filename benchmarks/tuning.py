@@ -3,7 +3,7 @@
 from pathlib import Path
 
 import daslice
-from daslice.figures.tables import show_h
+from daslice.figures.tables import pooled_gain, show_h
 from measuring import DATA, heading, row, verdict
 
 RESULTS = Path(__file__).parents[1] / "docs" / "results"
@@ -15,11 +15,11 @@ for name, data in {"inverse": None, **({"logistic": DATA} if DATA else {})}.item
     cube = daslice.load(RESULTS / name)
     pilot = daslice.tune(name, scale="paper", data=data)
     for sampler in cube["sampler"].values:
-        gains = cube["relative_efficiency"].sel(sampler=sampler).mean("seed")
+        gains = pooled_gain(cube).sel(sampler=sampler)
         picked, best = pilot["recommended_h"].sel(sampler=sampler).item(), gains.idxmax().item()
         share = 100 * float(gains.sel(h=picked) / gains.max())
         detail = f"picked {show_h(picked, cube)}; the sweep's best is {show_h(best, cube)}"
         verdict(f"Tuned h, {name}, {sampler}: share of the best efficiency", share, "≥ 85%", detail)
-    seconds, swept = pilot.attrs["seconds"], float(cube["total_time"].sum())
-    detail = f"{seconds:.0f} s against {swept:,.0f} s"
+    seconds, swept = pilot.attrs["seconds"], float(cube["total_time"].mean("seed").sum())
+    detail = f"{seconds:.0f} s against {swept:,.0f} s for one seed"
     verdict(f"Cost of that pilot, {name}", 100 * seconds / swept, "≤ 5%", detail)

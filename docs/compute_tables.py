@@ -11,7 +11,14 @@ from pathlib import Path
 import xarray as xr
 
 import daslice
-from daslice.figures.tables import Table, comparison_table, pooled, show_h, with_error
+from daslice.figures.tables import (
+    Table,
+    comparison_table,
+    pooled,
+    relative_error,
+    show_h,
+    with_error,
+)
 
 DOCS = Path(__file__).parent
 YES, PARTLY, NO = "reproduced", "partly", "**not reproduced**"
@@ -69,7 +76,8 @@ def inverse_claims(name: str, engine: str) -> Iterator[list[str]]:
     yield [f"{prefix} time is least at h = 2^-8", ours, YES if fastest == 2**-8 else NO]
 
     ratio = delayed["n_eff"] / summary["n_eff"].sel(h=h_ref).item()
-    error = ratio * delayed["gain_error"]
+    noise = relative_error(cube).sel(sampler="elliptical").mean("seed")
+    error = ratio * noise / cube.sizes["seed"] ** 0.5
     ours = ", ".join(
         f"{with_error(ratio.sel(h=h).item(), error.sel(h=h).item())} at {show_h(h, cube)}"
         for h in (2**-2, 2**-4, 2**-10)

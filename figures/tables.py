@@ -28,6 +28,15 @@ def pooled_gain(cube: xr.Dataset) -> xr.DataArray:
     return rate.sum("seed", min_count=1) / (rate / gain).sum("seed", min_count=1)
 
 
+def pooled_gain_error(cube: xr.Dataset) -> xr.DataArray:
+    """Relative. The seeds' spread also covers timing noise, but a few seeds can agree by luck."""
+    logs = xr.apply_ufunc(np.log, cube["relative_efficiency"])
+    seeds = logs.count("seed")
+    variance = ((logs - logs.mean("seed")) ** 2).sum("seed") / (seeds - 1).clip(min=1)
+    estimated = relative_error(cube).mean("seed")
+    return estimated.clip(min=variance**0.5) / seeds**0.5
+
+
 def pooled(cube: xr.Dataset) -> xr.Dataset:
     """Each sampler and level over its finished seeds."""
     seeds, draws = cube["done"].sum("seed"), cube["draws"].sum("seed")
@@ -41,7 +50,7 @@ def pooled(cube: xr.Dataset) -> xr.Dataset:
             "exact": cube["exact_evals"].sum("seed") / draws,
             "microseconds": 1e6 * cube[f"{cube.attrs['clock']}_time"].sum("seed") / draws,
             "gain": pooled_gain(cube),
-            "gain_error": relative_error(cube).mean("seed") / seeds**0.5,
+            "gain_error": pooled_gain_error(cube),
         }
     )
 

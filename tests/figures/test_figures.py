@@ -9,7 +9,7 @@ import daslice
 from daslice._publish import redraw
 from daslice.figures import efficiency, transition
 from daslice.figures.report import render_report
-from daslice.figures.tables import Table, with_error
+from daslice.figures.tables import Table, best_levels, pooled, with_error
 from daslice.workflows.results import DETAILS, Results
 from studies import write_study
 
@@ -34,6 +34,23 @@ def test_the_efficiency_figure_plots_the_cube():
     gains = cube["relative_efficiency"].sel(sampler="polar").mean("seed")
     np.testing.assert_allclose(delayed.get_ydata(), gains.drop_sel(h=0))
     assert list(plain.get_ydata()) == [1, 1]
+
+
+@pytest.mark.parametrize(
+    ("gains", "error", "doubted"),
+    [
+        ([1.2, np.nan], 0.02, False),
+        ([1.2, 1.2], 0.02 / 2**0.5, False),
+        ([0.9, 1.6], np.log(1.6 / 0.9) / 2, True),
+    ],
+)
+def test_a_gains_error_covers_the_spread_of_the_seeds(gains, error, doubted):
+    cube = daslice.load(ROOT / "docs" / "results" / "inverse-numpy")
+    cube = cube.isel(h=[0, 1], seed=[0, 0]).assign_coords(seed=[0, 1])
+    cube["n_eff_error"][:] = 0.02 / 2**0.5
+    cube["relative_efficiency"][0, 1] = gains
+    assert pooled(cube)["gain_error"].values[0] == pytest.approx([0, error])
+    assert ("within the noise" in best_levels(cube)[0]) == doubted
 
 
 def test_a_partial_sweep_is_drawn(tmp_path):
