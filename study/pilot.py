@@ -9,6 +9,7 @@ import time
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from daslice.kernels.arrays import Array
 from daslice.kernels.chain import Chain, ChainSpec
@@ -63,7 +64,7 @@ def predict_gains(model: Model, study: Study, label: str, steps: int, seed: int)
     covariance = spreads.mean(axis=(0, 1)) + np.cov(means.reshape(-1, size).T, ddof=0)
     costs, plain = np.diff(elapsed) / batch, study.levels.index(study.h_ref)
 
-    def gains(batches: Array | slice) -> Array:
+    def gains(batches: NDArray[np.integer]) -> Array:
         with np.errstate(invalid="ignore", divide="ignore"):
             times = autocorrelation_times(covariance, jumps[:, batches].mean(axis=1))
             efficiency = 1 / (times * costs[:, batches].mean(axis=1))
@@ -73,7 +74,7 @@ def predict_gains(model: Model, study: Study, label: str, steps: int, seed: int)
     low, high = np.quantile([gains(pick) for pick in picks], [0.025, 0.975], axis=0)
     evaluations = np.array([running.costs()["exact_evals"] for running in chains])
     return Prediction(
-        gains(slice(None)),
+        gains(np.arange(BATCHES)),
         low,
         high,
         costs.mean(axis=1),
