@@ -9,6 +9,7 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 from scipy import fft, special
 
 from daslice.kernels.arrays import Array
@@ -70,14 +71,21 @@ def r_hat(draws: Array) -> float:
     """Rank-normalised split R-hat: the larger of its values for location and for spread."""
     if draws.shape[1] < MIN_DRAWS:
         return math.nan
-    halves, values = np.array(_halves(draws)), []
-    for series in (halves, np.abs(halves - np.median(halves))):
-        # Quicker than scipy.stats.rankdata, which would cost more than a cheap model's chain.
-        _, places, ties = np.unique(series, return_inverse=True, return_counts=True)
-        ranks = np.cumsum(ties) - (ties - 1) / 2
-        scores = special.ndtri((ranks - 3 / 8) / (series.size + 1 / 4))[places]
-        values.append(r_hat_from_moments(_moments(list(scores.reshape(series.shape)))))
+    halves = np.array(_halves(draws))
+    # Each distinct value is ranked once: scipy.stats.rankdata would cost more than a cheap chain.
+    distinct, places, ties = np.unique(halves, return_inverse=True, return_counts=True)
+    _, folded = np.unique(np.abs(distinct - np.median(halves)), return_inverse=True)
+    values = [
+        r_hat_from_moments(_moments(list(scores[places].reshape(halves.shape))))
+        for scores in (_normal_scores(ties), _normal_scores(np.bincount(folded, ties))[folded])
+    ]
     return float(np.fmax.reduce(values))
+
+
+def _normal_scores(ties: NDArray[np.number]) -> Array:
+    """The normal quantiles of sorted distinct values, each of which occurs `ties` times."""
+    ranks = np.cumsum(ties) - (ties - 1) / 2
+    return special.ndtri((ranks - 3 / 8) / (ties.sum() + 1 / 4))
 
 
 def half_moments(series: Array) -> Array:

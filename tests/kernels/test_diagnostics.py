@@ -66,3 +66,10 @@ def test_r_hat_sees_chains_that_disagree():
     for measure in (r_hat, lambda d: r_hat_from_moments(np.vstack(list(map(half_moments, d))))):
         assert measure(draws) < 1.01
         assert measure(apart) > 1.1
+
+
+@pytest.mark.parametrize("spreads", [(1, 1, 1, 1), (1, 1, 1, 4)])
+def test_r_hat_of_repeated_values_agrees_with_arviz(spreads):
+    noise = np.random.default_rng(0).standard_normal((4, 100))
+    draws = np.repeat(np.round(noise * np.array(spreads)[:, None]), 4, axis=1)
+    assert r_hat(draws) == pytest.approx(arviz.rhat(draws), rel=1e-9)
