@@ -28,10 +28,11 @@ test-wheel:
 	.venv-wheel/bin/pip install --quiet '.[dev]'
 	.venv-wheel/bin/pytest -q -n 2
 
-# The peers get an environment of their own, since tinyDA holds NumPy below 2.
+# tinyDA is installed without its pins, which would force an older and slower BlackJAX.
 bench:
 	test -d .venv-bench || $(PYTHON) -m venv .venv-bench
 	.venv-bench/bin/pip install --quiet --editable '.[bench]'
+	.venv-bench/bin/pip install --quiet --no-deps tinyDA==0.9.21
 	.venv-bench/bin/python benchmarks/speed.py
 	.venv-bench/bin/python benchmarks/sweeps.py
 	.venv-bench/bin/python benchmarks/tuning.py
