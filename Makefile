@@ -7,13 +7,17 @@ OPTIONS ?=
 FILES := $(shell find api kernels study workflows figures -type f ! -name '*.pyc' | sort | cksum | cut -d' ' -f1)
 EDITABLE := --quiet --config-settings editable_mode=strict --editable
 
-.PHONY: figures test lint test-wheel bench
+.PHONY: figures test test-slow lint test-wheel bench
 
 figures: build/run-$(FILES)
 	$(BIN)/daslice run paper $(OPTIONS)
 
 test: build/dev-$(FILES)
 	$(BIN)/pytest -q -n 2
+
+# Statistical and cluster checks that take too long for CI.
+test-slow: build/dev-$(FILES)
+	$(BIN)/pytest -q -n 2 -m slow
 
 lint: build/dev-$(FILES)
 	$(BIN)/ruff check .

@@ -10,8 +10,8 @@ if _TYPE_CHECKING:
     from daslice._sample import estimate, sample
     from daslice._tune import tune
     from daslice.kernels.errors import DasliceError, DasliceWarning
-    from daslice.kernels.gaussian import Gaussian
-    from daslice.kernels.terms import linear_model
+    from daslice.kernels.target.gaussian import Gaussian
+    from daslice.kernels.target.terms import linear_model
     from daslice.study.problem import Problem
     from daslice.study.umbridge import UMBridge
 
@@ -35,11 +35,11 @@ __all__ = [
 _MODULES = {
     "DasliceError": "kernels.errors",
     "DasliceWarning": "kernels.errors",
-    "Gaussian": "kernels.gaussian",
+    "Gaussian": "kernels.target.gaussian",
     "Problem": "study.problem",
     "UMBridge": "study.umbridge",
     "estimate": "_sample",
-    "linear_model": "kernels.terms",
+    "linear_model": "kernels.target.terms",
     "load": "_load",
     "load_traces": "_load",
     "run": "_run",

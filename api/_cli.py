@@ -66,9 +66,9 @@ def run(
     from daslice._prepare import Prepared
     from daslice._run import Where, plan_part, run_parts
     from daslice._terminal import Terminal
-    from daslice.workflows.concerns import concerns
+    from daslice.workflows.results.concerns import concerns
     from daslice.workflows.status import failed_cells
-    from daslice.workflows.store import Store
+    from daslice.workflows.store.folder import Store
 
     terminal, where, failed = Terminal(), Where(workers, scheduler, None, wait), []
     parts = _prepare(study, scale, data, engine, overrides)
@@ -110,8 +110,8 @@ def figures(folder: Folder) -> None:
 def status(folder: Folder) -> None:
     """Show what is done, begun, failed or damaged, and the results so far."""
     from daslice._terminal import Terminal
-    from daslice.workflows.concerns import concerns
-    from daslice.workflows.results import Results
+    from daslice.workflows.results.concerns import concerns
+    from daslice.workflows.results.reader import Results
     from daslice.workflows.status import read_status
 
     terminal = Terminal()
@@ -146,7 +146,7 @@ def tune(
 def init(folder: Annotated[Path, typer.Argument(help="where to write")] = Path()) -> None:
     """Write a small working model.py and study.toml to start from."""
     from daslice.study.study_file import PRESETS
-    from daslice.workflows.store import write_file
+    from daslice.workflows.store.folder import write_file
 
     names = ("model.py", "study.toml")
     if taken := [str(folder / name) for name in names if (folder / name).exists()]:
@@ -181,7 +181,7 @@ def _prepare(study: str, scale: str, data: Path | None, engine: str, sets: list[
 
 
 def _studies(folder: Path) -> list[Path]:
-    from daslice.workflows.results import study_folders
+    from daslice.workflows.results.reader import study_folders
 
     if not (found := study_folders(folder)):
         raise InputError(f"{folder} holds no results. `daslice run` writes them to results/<name>.")

@@ -6,7 +6,7 @@ from pathlib import Path
 import xarray as xr
 
 from daslice.kernels.errors import InputError
-from daslice.workflows.store import write_file
+from daslice.workflows.store.folder import write_file
 
 SUFFIXES = {".csv": "csv", ".nc": "netcdf", ".nc4": "netcdf", ".netcdf": "netcdf"}
 

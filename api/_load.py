@@ -9,9 +9,9 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from daslice.kernels.errors import DasliceWarning, InputError
-from daslice.workflows.concerns import unlike_machines
-from daslice.workflows.results import Results
-from daslice.workflows.traces import read_traces, select
+from daslice.workflows.results.concerns import unlike_machines
+from daslice.workflows.results.reader import Results
+from daslice.workflows.results.traces import read_traces, select
 
 
 def load(path: str | Path, *, storage_options: dict[str, Any] | None = None) -> xr.Dataset:

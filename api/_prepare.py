@@ -5,8 +5,8 @@ from pathlib import Path
 from typing import Any
 
 from daslice.kernels.errors import InputError
-from daslice.study.bundle import FROM_PYTHON, bundle_model, bundle_problem
-from daslice.study.model import Model
+from daslice.study.model.built import Model
+from daslice.study.model.bundle import FROM_PYTHON, bundle_model, bundle_problem
 from daslice.study.problem import Problem
 from daslice.study.spec import Study, parse_study
 from daslice.study.study_file import read_studies

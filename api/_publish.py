@@ -13,13 +13,13 @@ from daslice.figures.style import encode
 from daslice.figures.tables import best_levels, comparison_table, results_table
 from daslice.kernels.arrays import Array
 from daslice.study.references import reference_mean
-from daslice.workflows.comparisons import MODEL, compare
-from daslice.workflows.concerns import concerns
-from daslice.workflows.details import read_details
-from daslice.workflows.results import DETAILS, SUMMARY, Results, write_dataset
+from daslice.workflows.results.comparisons import MODEL, compare
+from daslice.workflows.results.concerns import concerns
+from daslice.workflows.results.details import read_details
+from daslice.workflows.results.reader import DETAILS, SUMMARY, Results, write_dataset
+from daslice.workflows.results.traces import read_traces
 from daslice.workflows.status import failed_cells
-from daslice.workflows.store import Store, write_file
-from daslice.workflows.traces import read_traces
+from daslice.workflows.store.folder import Store, write_file
 
 
 def publish_study(store: Store) -> xr.Dataset:

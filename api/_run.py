@@ -19,16 +19,16 @@ from daslice._terminal import Terminal
 from daslice.kernels.errors import DasliceWarning, InputError, SweepError
 from daslice.kernels.method import check_count
 from daslice.study.problem import Problem
-from daslice.workflows.cluster import local_cluster, remote_cluster
-from daslice.workflows.concerns import concerns
-from daslice.workflows.cube import build_cube
-from daslice.workflows.manifest import updated_manifest, write_manifest
+from daslice.workflows.cluster.connect import local_cluster, remote_cluster
+from daslice.workflows.cluster.watch import DEFAULT_WAIT, ClusterWatch
 from daslice.workflows.plan import Plan, make_plan, tidy
-from daslice.workflows.results import DETAILS, SUMMARY, write_dataset
+from daslice.workflows.results.concerns import concerns
+from daslice.workflows.results.cube import build_cube
+from daslice.workflows.results.reader import DETAILS, SUMMARY, write_dataset
 from daslice.workflows.status import failed_cells
-from daslice.workflows.store import Store
+from daslice.workflows.store.folder import Store
+from daslice.workflows.store.manifest import updated_manifest, write_manifest
 from daslice.workflows.sweep import Sweep
-from daslice.workflows.watch import DEFAULT_WAIT, ClusterWatch
 
 _SECONDS_BETWEEN_SUMMARIES = 60
 

@@ -14,12 +14,12 @@ from daslice.kernels import diagnostics
 from daslice.kernels.arrays import Array, Arrays, finite_array
 from daslice.kernels.chain import Chain, ChainSpec, join
 from daslice.kernels.errors import DasliceWarning, InputError
-from daslice.kernels.gaussian import Gaussian, prior_frame
 from daslice.kernels.kernel import Target
 from daslice.kernels.method import Method, check_count
-from daslice.kernels.quantities import Quantities, Quantity
-from daslice.kernels.terms import LogDensity
-from daslice.workflows.trace_dataset import trace_dataset
+from daslice.kernels.target.gaussian import Gaussian, prior_frame
+from daslice.kernels.target.quantities import Quantities, Quantity
+from daslice.kernels.target.terms import LogDensity
+from daslice.workflows.results.trace_dataset import trace_dataset
 
 
 def sample(
@@ -88,7 +88,7 @@ def sample(
         if client is None:
             results = [_run_here(spec, draws, bar.update) for spec in specs]
         else:
-            from daslice.workflows.parallel_chains import run_chains
+            from daslice.workflows.cluster.parallel_chains import run_chains
 
             results = run_chains(client, specs, draws, bar.update)
     traces, costs = map(list, zip(*results, strict=True))

@@ -12,10 +12,10 @@ from daslice.figures.tables import Table, best_levels, comparison_table, results
 
 if TYPE_CHECKING:
     from daslice._prepare import Prepared
-    from daslice.workflows.cell import Cell
     from daslice.workflows.plan import Plan
     from daslice.workflows.status import Status
-    from daslice.workflows.store import Store
+    from daslice.workflows.store.cell import Cell
+    from daslice.workflows.store.folder import Store
 
 _MOST_LISTED = 60
 

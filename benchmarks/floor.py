@@ -3,8 +3,8 @@
 import numba
 import numpy as np
 
-from daslice.kernels.fast_exp import exp2_fraction
-from daslice.kernels.jit import REORDER
+from daslice.kernels.engine.fast_exp import exp2_fraction
+from daslice.kernels.engine.jit import REORDER
 from daslice.study.problem import Problem
 from measuring import Run, row, seconds_a_call
 

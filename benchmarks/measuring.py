@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from daslice.kernels.diagnostics import estimate
-from daslice.workflows.machine import cpu_model
+from daslice.workflows.cluster.machine import cpu_model
 
 DATA = os.environ.get("DASLICE_CITY_TYPES")
 

@@ -2,10 +2,10 @@
 
 from daslice.kernels.chain import Chain, ChainSpec
 from daslice.kernels.diagnostics import estimate
-from daslice.kernels.gaussian import prior_frame
 from daslice.kernels.kernel import Target
 from daslice.kernels.method import Method
-from daslice.kernels.quantities import Quantities
+from daslice.kernels.target.gaussian import prior_frame
+from daslice.kernels.target.quantities import Quantities
 from daslice.study.problem import Problem
 from measuring import Run, smallest_n_eff
 

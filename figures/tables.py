@@ -6,6 +6,8 @@ from typing import NamedTuple
 import numpy as np
 import xarray as xr
 
+from daslice.workflows.results.baseline import at_baseline
+
 
 class Table(NamedTuple):
     headings: list[str]
@@ -15,8 +17,7 @@ class Table(NamedTuple):
 def relative_error(cube: xr.Dataset) -> xr.DataArray:
     """The relative standard error of each cell's relative efficiency, from those of n_eff."""
     error, h_ref = cube["n_eff_error"], cube.attrs["h_ref"]
-    plain = error.sel(h=h_ref, drop=True).drop_vars("baseline")
-    plain = plain.reindex(sampler=cube["baseline"].values).assign_coords(sampler=cube["sampler"])
+    plain = at_baseline(cube, error)
     is_yardstick = (cube["h"] == h_ref) & (cube["baseline"] == cube["sampler"])
     return ((error**2 + plain**2) ** 0.5).where(~is_yardstick, 0.0)
 

@@ -1,1 +1,1 @@
-"""Samplers, the chain loop and diagnostics."""
+"""Markov chains and their diagnostics, in NumPy and Numba alone."""

@@ -7,12 +7,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from daslice.kernels.adaptation import Adaptation
 from daslice.kernels.arrays import Array, Arrays
+from daslice.kernels.engine.walker import Walker
 from daslice.kernels.kernel import Target
+from daslice.kernels.learning.adaptation import Adaptation
 from daslice.kernels.method import Method
-from daslice.kernels.quantities import Quantities
-from daslice.kernels.walker import Walker
+from daslice.kernels.target.quantities import Quantities
 
 OPENING_STEPS = 10_000
 _BUFFER_ROWS = 256

@@ -6,9 +6,9 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from daslice.kernels.arrays import Array
-from daslice.kernels.frame import Frame
 from daslice.kernels.samplers.sampler import Reference, Sampler
-from daslice.kernels.terms import LogDensity, Term
+from daslice.kernels.target.frame import Frame
+from daslice.kernels.target.terms import LogDensity, Term
 
 # (level, generator) -> a draw from the prior, restricted to where the log-likelihood exceeds level
 LevelSet = Callable[[float, np.random.Generator], Array]

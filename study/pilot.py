@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 
 from daslice.kernels.arrays import Array
 from daslice.kernels.chain import Chain, ChainSpec
-from daslice.study.model import Model
+from daslice.study.model.built import Model
 from daslice.study.spec import Study
 
 BATCHES = 20

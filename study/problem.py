@@ -7,9 +7,9 @@ from numpy.typing import ArrayLike
 
 from daslice.kernels.arrays import finite_array
 from daslice.kernels.errors import InputError
-from daslice.kernels.gaussian import Gaussian, prior_frame
-from daslice.kernels.quantities import Quantity
-from daslice.kernels.terms import LogDensity
+from daslice.kernels.target.gaussian import Gaussian, prior_frame
+from daslice.kernels.target.quantities import Quantity
+from daslice.kernels.target.terms import LogDensity
 
 
 class Problem:

@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 
 from daslice.kernels.arrays import Array
-from daslice.study.model import Model
+from daslice.study.model.built import Model
 from daslice.study.problems import hard
 
 INVERSE_MEAN = 1.3748  # ± 0.0004, by importance sampling, for the default parameters

@@ -10,10 +10,10 @@ import numpy as np
 import daslice
 from daslice.kernels.chain import Chain, ChainSpec
 from daslice.kernels.diagnostics import estimate
-from daslice.kernels.gaussian import prior_frame
 from daslice.kernels.kernel import Target
-from daslice.kernels.quantities import Quantities
-from daslice.kernels.terms import CompiledFunction
+from daslice.kernels.target.gaussian import prior_frame
+from daslice.kernels.target.quantities import Quantities
+from daslice.kernels.target.terms import CompiledFunction
 
 MOST_STANDARD_ERRORS = 4.5  # about one false alarm in 150,000 moments
 LEAST_N_EFF = 150

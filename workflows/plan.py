@@ -4,10 +4,10 @@ from dataclasses import dataclass, field
 from pathlib import Path
 
 from daslice.study.spec import Study
-from daslice.workflows.cell import Cell, cells_of
-from daslice.workflows.cell_files import DamagedCell, read_record
-from daslice.workflows.store import Store
-from daslice.workflows.stored_chain import StoredChain
+from daslice.workflows.store.cell import Cell, cells_of
+from daslice.workflows.store.cell_files import DamagedCell, read_record
+from daslice.workflows.store.folder import Store
+from daslice.workflows.store.stored_chain import StoredChain
 
 _BYTES_A_CELL = 48_000  # metadata, the snapshot, and part-filled disk blocks
 

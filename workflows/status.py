@@ -6,9 +6,9 @@ import numpy as np
 import xarray as xr
 
 from daslice.study.spec import Study, parse_study
-from daslice.workflows.cell import Cell, cells_of
 from daslice.workflows.plan import make_plan
-from daslice.workflows.results import Results
+from daslice.workflows.results.reader import Results
+from daslice.workflows.store.cell import Cell, cells_of
 
 
 @dataclass(frozen=True)

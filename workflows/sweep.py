@@ -15,13 +15,13 @@ import dask
 from distributed import Future, KilledWorker
 
 from daslice.kernels.errors import SweepError
-from daslice.study.model import Model
-from daslice.workflows.machine import require_same
+from daslice.study.model.built import Model
+from daslice.workflows.cluster.machine import require_same
+from daslice.workflows.cluster.tasks import ModelCarrier, Request, Segment, advance_chain
+from daslice.workflows.cluster.watch import ClusterWatch
 from daslice.workflows.plan import Plan
-from daslice.workflows.store import Store
-from daslice.workflows.stored_chain import StoredChain
-from daslice.workflows.tasks import ModelCarrier, Request, Segment, advance_chain
-from daslice.workflows.watch import ClusterWatch
+from daslice.workflows.store.folder import Store
+from daslice.workflows.store.stored_chain import StoredChain
 
 _FIRST_SECONDS = 0.5  # every chain first runs this long, which shows how long all of it will take
 _TASKS_A_WORKER = 2  # one running and one waiting, so that no worker idles while the driver writes

@@ -1,4 +1,4 @@
-"""The registry. A new sampler is one module of this package and one line here."""
+"""The transitions. A new sampler is one module of this package and one line of this registry."""
 
 from daslice.kernels.samplers import elliptical, hit_and_run, ideal, metropolis, polar
 from daslice.kernels.samplers.sampler import Sampler

@@ -2,10 +2,10 @@
 
 import math
 
-from daslice.kernels.jit import compiled
-from daslice.kernels.plane import Plane, whitened_products
+from daslice.kernels.engine.jit import compiled
+from daslice.kernels.engine.plane import Plane, whitened_products
 from daslice.kernels.samplers.sampler import Reference, Sampler
-from daslice.kernels.slicing import Curve, sample_closed_curve
+from daslice.kernels.samplers.slicing import Curve, sample_closed_curve
 
 
 @compiled

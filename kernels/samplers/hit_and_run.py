@@ -5,10 +5,10 @@ import math
 import numpy as np
 
 from daslice.kernels.arrays import Array
-from daslice.kernels.jit import compiled
-from daslice.kernels.plane import Plane, whitened_products
+from daslice.kernels.engine.jit import compiled
+from daslice.kernels.engine.plane import Plane, whitened_products
 from daslice.kernels.samplers.sampler import Reference, Sampler
-from daslice.kernels.slicing import Curve, sample_line
+from daslice.kernels.samplers.slicing import Curve, sample_line
 
 
 @compiled

@@ -1,10 +1,10 @@
 """Ideal slice sampling: draw from the cheapest level's slice until the other levels pass."""
 
-from daslice.kernels.jit import compiled
-from daslice.kernels.native import call_python
-from daslice.kernels.plane import Plane, in_slice
+from daslice.kernels.engine.jit import compiled
+from daslice.kernels.engine.native import call_python
+from daslice.kernels.engine.plane import Plane, in_slice
 from daslice.kernels.samplers.sampler import Reference, Sampler
-from daslice.kernels.slicing import Collapsed
+from daslice.kernels.samplers.slicing import Collapsed
 
 MAX_TRIES = 1_000_000
 

@@ -8,8 +8,8 @@ import math
 import numpy as np
 
 from daslice.kernels.arrays import Array
-from daslice.kernels.jit import compiled
-from daslice.kernels.plane import Plane, in_slice
+from daslice.kernels.engine.jit import compiled
+from daslice.kernels.engine.plane import Plane, in_slice
 from daslice.kernels.samplers.sampler import Reference, Sampler
 
 TARGET_ACCEPTANCE = 0.3

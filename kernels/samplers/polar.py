@@ -5,11 +5,11 @@ import math
 import numpy as np
 
 from daslice.kernels.arrays import Array
-from daslice.kernels.jit import compiled
-from daslice.kernels.plane import Plane, uniform, whitened_products
+from daslice.kernels.engine.jit import compiled
+from daslice.kernels.engine.plane import Plane, uniform, whitened_products
 from daslice.kernels.samplers import hit_and_run
 from daslice.kernels.samplers.sampler import Reference, Sampler
-from daslice.kernels.slicing import Curve, sample_closed_curve, sample_line
+from daslice.kernels.samplers.slicing import Curve, sample_closed_curve, sample_line
 
 
 @compiled

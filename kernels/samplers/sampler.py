@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from enum import Enum, auto
 
 from daslice.kernels.arrays import Array
-from daslice.kernels.plane import Plane
+from daslice.kernels.engine.plane import Plane
 
 
 class Reference(Enum):

@@ -10,7 +10,7 @@ import numpy as np
 
 from daslice.kernels.arrays import Array
 from daslice.kernels.errors import InputError
-from daslice.kernels.terms import LogDensity
+from daslice.kernels.target.terms import LogDensity
 from daslice.study.problem import Problem
 
 

@@ -13,10 +13,10 @@ import numpy as np
 
 from daslice.kernels.arrays import Array, finite_array
 from daslice.kernels.errors import InputError
-from daslice.kernels.gaussian import Gaussian
 from daslice.kernels.method import check_count
-from daslice.kernels.quantities import Vectorised
-from daslice.kernels.terms import CompiledFunction, LogDensity, Term
+from daslice.kernels.target.gaussian import Gaussian
+from daslice.kernels.target.quantities import Vectorised
+from daslice.kernels.target.terms import CompiledFunction, LogDensity, Term
 from daslice.study.problem import Problem
 from daslice.study.problems.inverse_compiled import MirroredBasis, integrate_exp, misfit
 

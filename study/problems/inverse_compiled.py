@@ -13,8 +13,8 @@ import numpy as np
 from numba import float64
 
 from daslice.kernels.arrays import Array
-from daslice.kernels.fast_exp import EXP2_RANGE, LOG2_E, exp2_fraction
-from daslice.kernels.jit import REORDER, compiled, compiled_inline, entry_point
+from daslice.kernels.engine.fast_exp import EXP2_RANGE, LOG2_E, exp2_fraction
+from daslice.kernels.engine.jit import REORDER, compiled, compiled_inline, entry_point
 
 
 class MirroredBasis:

@@ -10,10 +10,10 @@ from scipy.special import expit
 
 from daslice.kernels.arrays import Array
 from daslice.kernels.errors import InputError
-from daslice.kernels.gaussian import Gaussian
 from daslice.kernels.method import check_count
-from daslice.kernels.quantities import Vectorised
-from daslice.kernels.terms import CompiledFunction, LogDensity, linear_model
+from daslice.kernels.target.gaussian import Gaussian
+from daslice.kernels.target.quantities import Vectorised
+from daslice.kernels.target.terms import CompiledFunction, LogDensity, linear_model
 from daslice.study.problem import Problem
 from daslice.study.problems import stand_in
 from daslice.study.problems.logistic_compiled import sum_log_sigmoid
@@ -37,7 +37,7 @@ def build(
     if isinstance(features, str) and features != "all":
         raise InputError(f'params.features must be a list of columns or "all", not {features!r}')
     if data is not None:
-        from daslice.study.table import read_table
+        from daslice.study.table.reader import read_table
 
         columns = None if features == "all" else features
         table = read_table(

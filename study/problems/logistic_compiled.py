@@ -5,8 +5,8 @@ import math
 import numpy as np
 
 from daslice.kernels.arrays import Array
-from daslice.kernels.fast_exp import EXP2_RANGE, LOG2_E, exp2_fraction
-from daslice.kernels.jit import REORDER, compiled_inline
+from daslice.kernels.engine.fast_exp import EXP2_RANGE, LOG2_E, exp2_fraction
+from daslice.kernels.engine.jit import REORDER, compiled_inline
 
 _BLOCK = 768  # factors of at most 2.4 each: the product stays finite
 

@@ -10,7 +10,7 @@ from daslice._publish import redraw
 from daslice.figures import efficiency, transition
 from daslice.figures.report import render_report
 from daslice.figures.tables import Table, best_levels, pooled, with_error
-from daslice.workflows.results import DETAILS, Results
+from daslice.workflows.results.reader import DETAILS, Results
 from studies import write_study
 
 ROOT = Path(__file__).parents[2]

@@ -2,10 +2,10 @@ import numpy as np
 import pytest
 
 import daslice
-from daslice.kernels.correction import correction_term, fit_correction
-from daslice.kernels.frame import Frame
 from daslice.kernels.kernel import Target
+from daslice.kernels.learning.correction import correction_term, fit_correction
 from daslice.kernels.method import Method
+from daslice.kernels.target.frame import Frame
 from daslice.study.problems import hard, inverse
 
 

@@ -5,11 +5,11 @@ import pytest
 
 import daslice
 from daslice.kernels.chain import Chain, ChainSpec, join
-from daslice.kernels.gaussian import prior_frame
 from daslice.kernels.kernel import Target
 from daslice.kernels.method import Method
-from daslice.kernels.quantities import Quantities
-from daslice.workflows.cell_files import pack, unpack
+from daslice.kernels.target.gaussian import prior_frame
+from daslice.kernels.target.quantities import Quantities
+from daslice.workflows.store.cell_files import pack, unpack
 from harness import CORRELATED, LOGISTIC, ROWS, compiled_level
 
 SAMPLERS = ["elliptical", "hit-and-run", "polar", "metropolis"]

@@ -8,12 +8,12 @@ import pytest
 
 import daslice
 from daslice.kernels.diagnostics import estimate
-from daslice.kernels.jit import compiled
+from daslice.kernels.engine.jit import compiled
+from daslice.kernels.engine.plane import uniform, whitened_products
 from daslice.kernels.method import Method
-from daslice.kernels.plane import uniform, whitened_products
 from daslice.kernels.samplers import SAMPLERS, elliptical, polar
 from daslice.kernels.samplers.sampler import Reference
-from daslice.kernels.slicing import Curve, shrink, step_out
+from daslice.kernels.samplers.slicing import Curve, shrink, step_out
 from harness import (
     CASES,
     CORRELATED,

@@ -8,8 +8,8 @@ import pytest
 
 import daslice
 from daslice._prepare import prepare
-from daslice.study.closures import fingerprint
-from daslice.study.probe import probes_differ
+from daslice.study.model.closures import fingerprint
+from daslice.study.model.probe import probes_differ
 from studies import MODEL, write_study
 
 
@@ -109,7 +109,7 @@ def test_an_error_shows_the_users_file_and_line(tmp_path, line):
 
 NOTEBOOK = """
 import numpy as np, daslice
-from daslice.study.closures import fingerprint
+from daslice.study.model.closures import fingerprint
 data = np.array([1.0, {datum}])
 class Solver:
     def solve(self, x):
@@ -132,7 +132,7 @@ def test_a_notebooks_problem_is_known_again_unless_code_or_data_change():
 
 KINDS = """
 import functools, pickle, sys, types, numpy as np, scipy.stats
-from daslice.study.closures import fingerprint, pickle_by_value
+from daslice.study.model.closures import fingerprint, pickle_by_value
 value = float(sys.argv[1])
 exec(f'''
 @functools.lru_cache

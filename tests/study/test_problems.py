@@ -7,10 +7,10 @@ from hypothesis import strategies as st
 from scipy.stats import norm
 
 import daslice
-from daslice.kernels.terms import CompiledFunction
+from daslice.kernels.target.terms import CompiledFunction
 from daslice.study.problems import hard, inverse, logistic, stand_in
 from daslice.study.problems.logistic_compiled import sum_log_sigmoid
-from daslice.study.table import read_table
+from daslice.study.table.reader import read_table
 
 ENGINES = ["compiled", "numpy"]
 K = np.arange(1, 101)

@@ -7,8 +7,9 @@ import openpyxl
 import pytest
 
 from daslice.kernels.errors import InputError
-from daslice.study import table, table_files
-from daslice.study.table import read_table
+from daslice.study.table import files as table_files
+from daslice.study.table import reader as table
+from daslice.study.table.reader import read_table
 
 CLEAN = "Site,a,b,Kind\nKöln,1208.5,-2,Forêt\nBern,0.1,1.234,Dry land\nGraz,3,4e-3,Forêt\n"
 VALUES = [[1208.5, -2], [0.1, 1.234], [3, 0.004]]

@@ -75,7 +75,7 @@ def test_no_workers_another_version_and_a_lost_scheduler(run, tmp_path):
 
 
 def test_an_unreachable_scheduler(run, tmp_path, monkeypatch):
-    monkeypatch.setattr("daslice.workflows.cluster.CONNECT_SECONDS", 1)
+    monkeypatch.setattr("daslice.workflows.cluster.connect.CONNECT_SECONDS", 1)
     with socket.socket() as silent:
         silent.bind(("127.0.0.1", 0))
         with pytest.raises(daslice.DasliceError, match="cannot reach the scheduler"):

@@ -11,7 +11,7 @@ import pytest
 import xarray as xr
 
 import daslice
-from daslice.workflows.store import Store
+from daslice.workflows.store.folder import Store
 from studies import assert_identical, file_stamps
 
 pytestmark = pytest.mark.filterwarnings("ignore::daslice.DasliceWarning")
@@ -114,7 +114,7 @@ def test_a_newer_format_is_refused_by_name(run):
 
 
 def test_unlike_machines_are_warned_of(run, monkeypatch):
-    from daslice.workflows import stored_chain
+    from daslice.workflows.store import stored_chain
 
     run(h=[])
     summarise = stored_chain.summarise

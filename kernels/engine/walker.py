@@ -1,0 +1,172 @@
+"""Run one fixed kernel: feed the compiled loop, clock it, and explain its failures."""
+
+import ctypes
+import json
+import math
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+import numba
+import numpy as np
+
+from daslice.kernels import faults
+from daslice.kernels.arrays import Array, Arrays, show
+from daslice.kernels.engine.layout import Layout
+from daslice.kernels.engine.loop import compile_evaluation, compile_loop
+from daslice.kernels.engine.plane import (
+    REFERENCE_GROUP,
+    ROUNDING_BOUND,
+    NotANumber,
+    cached,
+    group_of,
+    slot_of,
+)
+from daslice.kernels.errors import InputError
+from daslice.kernels.kernel import Kernel
+from daslice.kernels.samplers.slicing import Collapsed, Endless
+
+
+class Walker:
+    """Call `start` or `restore`, then `run`. How the steps are split into runs changes no draw."""
+
+    def __init__(self, kernel: Kernel, dim: int, seed: np.random.SeedSequence) -> None:
+        self.kernel, self.dim = kernel, dim
+        self.cpu_time = self.wall_time = 0.0
+        self._layout = Layout(kernel, dim)
+        self._plane = plane = self._layout.plane
+        self._spare = np.zeros((2, len(plane.state) if kernel.subchain else 0))
+        # Two streams, so that the size of a block of directions does not change the chain.
+        self._uniforms, self._normals = map(np.random.default_rng, seed.spawn(2))
+        self._block_start = self._normals.bit_generator.state
+        self._blocks = 0
+        self._connect()
+        plane_type = numba.typeof(plane)
+        matrix, stack = numba.float64[:, ::1], numba.float64[:, :, ::1]
+        self._run = compile_loop(kernel.sampler.transition, (plane_type, matrix, stack, matrix))
+        self._evaluate = compile_evaluation((plane_type, numba.int64))
+
+    @property
+    def x(self) -> Array:
+        return self._plane.state[: self.dim].copy()
+
+    @property
+    def row_size(self) -> int:
+        return self.dim + len(self._plane.trial) + len(self._plane.depths)
+
+    @property
+    def evaluations(self) -> list[int]:
+        """Evaluations of each level since the start, which is not counted."""
+        return self._plane.evaluations[1:].tolist()
+
+    def start(self, x: Array) -> None:
+        plane = self._plane
+        self._layout.write_images(x, plane.state)
+        with self._explained():
+            values = [self._evaluate(plane, group) for group in range(len(plane.trial))]
+        faults.check_start(self.kernel, x, values)
+        plane.state[slot_of(plane, REFERENCE_GROUP) : ROUNDING_BOUND] = values
+        plane.evaluations[:] = 0
+        plane.counters["row"] = len(plane.directions) - 1
+
+    def run(self, draws: Array, cheap_draws: Array) -> None:
+        """Make one step for each row of `draws`; see `compile_loop`."""
+        with self._explained(), self.clocked():
+            self._run(self._plane, draws, cheap_draws, self._spare)
+
+    @contextmanager
+    def clocked(self) -> Iterator[None]:
+        wall, cpu = time.perf_counter(), time.thread_time()
+        yield
+        self.cpu_time += time.thread_time() - cpu
+        self.wall_time += time.perf_counter() - wall
+
+    def snapshot(self) -> Arrays:
+        generators = [self._uniforms.bit_generator.state, self._block_start]
+        return {
+            "state": self._plane.state.copy(),
+            "evaluations": self._plane.evaluations.copy(),
+            "counters": np.array([*self._plane.counters.item(), self._blocks]),
+            "times": np.array([self.cpu_time, self.wall_time]),
+            "generators": np.array(json.dumps(generators)),
+        }
+
+    def restore(self, snapshot: Arrays) -> None:
+        plane = self._plane
+        plane.state[:] = snapshot["state"]
+        plane.evaluations[:] = snapshot["evaluations"]
+        *counters, self._blocks = snapshot["counters"].tolist()
+        for name, count in zip(plane.counters.dtype.names, counters, strict=True):
+            plane.counters[name] = count
+        self.cpu_time, self.wall_time = snapshot["times"].tolist()
+        states = json.loads(snapshot["generators"].item())
+        self._uniforms.bit_generator.state, self._normals.bit_generator.state = states
+        if self._blocks:
+            self._blocks -= 1
+            self._draw_directions()
+
+    def _connect(self) -> None:
+        settings, generator = self._plane.settings, self._uniforms.bit_generator.ctypes
+        settings["next_uniform"] = ctypes.cast(generator.next_double, ctypes.c_void_p).value
+        settings["generator"] = generator.state_address
+        self._callbacks = {
+            "draw_directions": self._draw_directions,
+            "refresh": self._refresh,
+            "draw_from_level_set": self._draw_from_level_set,
+        }
+        for name, callback in self._callbacks.items():
+            settings[name] = id(callback)
+
+    def _draw_directions(self) -> float:
+        self._block_start = self._normals.bit_generator.state
+        rows = len(self._plane.directions)
+        if self.kernel.along_axes:
+            whitened = np.zeros((rows, self.dim))
+            whitened[np.arange(rows), (self._blocks * rows + np.arange(rows)) % self.dim] = 1.0
+        else:
+            whitened = self._normals.standard_normal((rows, self.dim))
+        self._layout.write_directions(whitened)
+        if self.kernel.student_reference:
+            self._plane.chi_squares[:] = self._normals.chisquare(self.kernel.tail + self.dim, rows)
+        self._blocks += 1
+        return 0.0
+
+    def _refresh(self) -> float:
+        self._layout.write_images(self.x, self._plane.state)
+        self._plane.state[ROUNDING_BOUND] = 0.0
+        return 0.0
+
+    def _draw_from_level_set(self) -> float:
+        plane, level_set = self._plane, self.kernel.target.level_set
+        assert level_set is not None
+        level = float(cached(plane, group_of(0)) - plane.depths[0])
+        draw = np.asarray(level_set(level, self._uniforms), dtype=np.float64)
+        if draw.size != self.dim or not math.isfinite(draw.sum()):
+            raise InputError(f"a level set must give {self.dim} finite numbers, but gave {draw}")
+        plane.directions[plane.counters["row"], : self.dim] = draw
+        return 0.0
+
+    @contextmanager
+    def _explained(self) -> Iterator[None]:
+        plane = self._plane
+        try:
+            yield
+        except Collapsed:
+            raise faults.collapsed(self.kernel, self.x) from None
+        except Endless:
+            raise faults.endless(self.kernel, self.x) from None
+        except NotANumber:
+            group = plane.candidate["group"]
+            point, value = self._candidate(), plane.trial[group]
+            raise faults.not_a_number(self.kernel, group, point, value) from None
+        except InputError as error:
+            raise InputError(f"{error} at x = {show(self._candidate())}") from None
+        except Exception as error:
+            error.add_note(f"The model was evaluated at x = {show(self._candidate())}")
+            raise
+
+    def _candidate(self) -> Array:
+        plane, centre = self._plane, self._layout.frame.centre
+        a, b, _ = plane.candidate.item()
+        direction = plane.directions[plane.counters["row"], : self.dim]
+        return self.x + (a - 1) * (self.x - centre) + b * direction

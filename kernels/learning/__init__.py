@@ -1,0 +1,1 @@
+"""What is fitted to a posterior before its chains are kept."""

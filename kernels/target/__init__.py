@@ -1,0 +1,1 @@
+"""What is sampled: priors, coordinates, the forms of a likelihood, and quantities."""

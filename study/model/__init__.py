@@ -1,0 +1,1 @@
+"""A user's model as bytes that travel, and as the problem built from them."""

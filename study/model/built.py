@@ -1,0 +1,180 @@
+"""Build a bundled model, on the driver or on a worker."""
+
+import contextlib
+import importlib
+import importlib.util
+import inspect
+import pickle
+import sys
+import tempfile
+import traceback
+from collections.abc import Iterator
+from pathlib import Path
+from types import ModuleType
+from typing import Any
+
+from daslice.kernels.errors import DasliceError, InputError, SweepError
+from daslice.kernels.kernel import Target
+from daslice.kernels.method import Method, suggest
+from daslice.kernels.target.gaussian import prior_frame
+from daslice.kernels.target.quantities import Quantities
+from daslice.kernels.target.terms import LogDensity, Term
+from daslice.study.model.bundle import Bundle
+from daslice.study.model.probe import probe_imports, probe_posterior
+from daslice.study.problem import Problem
+
+_PACKAGE = str(Path(__file__).parents[2])
+
+
+class Model:
+    """A problem, built once from a private copy of its files. Use it inside `active`.
+
+    Working from a copy on every machine means that a laptop run tests what a cluster will get,
+    and that editing the files during a run changes nothing.
+    """
+
+    def __init__(self, bundle: Bundle, scratch: str | None = None) -> None:
+        self.bundle = bundle
+        self._temporary = tempfile.TemporaryDirectory(prefix="daslice-", dir=scratch)
+        self._folder = Path(self._temporary.name, "model")
+        self._modules: dict[str, ModuleType] = {}
+        self._search_path = [str(self._folder)]
+        self._levels: dict[float, LogDensity] = {}
+        for name, content in bundle.files.items():
+            (self._folder / name).parent.mkdir(parents=True, exist_ok=True)
+            (self._folder / name).write_bytes(content)
+            (self._folder / name).chmod(0o755 if name in bundle.executables else 0o644)
+        with self.active():
+            self.problem = self._build()
+            self.prior = prior_frame(self.problem.prior, len(self.problem.x0))
+            self.quantities = Quantities(self.problem.quantity, self.problem.x0)
+            exact = Target((self.level(bundle.h_ref),), self.prior)
+            self.probe = probe_posterior(exact, self.quantities, self.problem.x0)
+        self.probe |= probe_imports(self._modules.values())
+
+    @property
+    def default_clock(self) -> str:
+        """CPU time would miss the work of a model that runs in another process."""
+        return "wall" if getattr(self.level(self.bundle.h_ref), "external", False) else "cpu"
+
+    def target(self, levels: list[float], method: Method) -> Target:
+        at = self.problem.level_set_at
+        level_set: Any = at(levels[0]) if at and method.sampler == "ideal" else None
+        return Target(tuple(map(self.level, levels)), self.prior, level_set)
+
+    def level(self, h: float) -> LogDensity:
+        if h not in self._levels:
+            density = self.problem.log_likelihood_at(h)
+            if not callable(density):
+                raise InputError(f"log_likelihood_at({h}) must return a function, not {density!r}")
+            if self.bundle.engine == "numpy" and isinstance(density, Term):
+                density = density.__call__  # a plain function is evaluated from scratch
+            self._levels[h] = density
+        return self._levels[h]
+
+    @contextlib.contextmanager
+    def active(self) -> Iterator[None]:
+        """Make the model's files importable, and report its errors with the user's lines."""
+        try:
+            with self._own_imports() if self.bundle.files else contextlib.nullcontext():
+                yield
+        except DasliceError:
+            raise
+        except (Exception, SystemExit) as error:
+            raise SweepError(self._describe(error)) from error
+
+    def _build(self) -> Problem:
+        bundle = self.bundle
+        if bundle.pickled_problem is not None:
+            return pickle.loads(bundle.pickled_problem)
+        module = self._import()
+        build = getattr(module, bundle.function, None)
+        if not callable(build):
+            functions = [name for name, value in vars(module).items() if inspect.isfunction(value)]
+            hint = suggest(bundle.function, functions)
+            raise InputError(f"model: {bundle.module} has no function {bundle.function!r}. {hint}")
+        problem = build(**self._arguments(inspect.signature(build)))
+        if not isinstance(problem, Problem):
+            raise InputError(
+                f"{bundle.function}() must return a daslice.Problem, not {type(problem).__name__}"
+            )
+        return problem
+
+    def _import(self) -> ModuleType:
+        name, path = self.bundle.module, self._folder / f"{self.bundle.module}.py"
+        spec = importlib.util.spec_from_file_location(name, path) if path.is_file() else None
+        if spec is None or spec.loader is None:
+            return importlib.import_module(name)
+        module = sys.modules[name] = importlib.util.module_from_spec(spec)
+        spec.loader.exec_module(module)
+        return module
+
+    def _arguments(self, signature: inspect.Signature) -> dict[str, Any]:
+        bundle, known = self.bundle, signature.parameters
+        arguments, supplied = dict(bundle.params), {"engine": bundle.engine, "h_ref": bundle.h_ref}
+        if bundle.data:
+            path = Path(self._temporary.name, "data", bundle.data[0])
+            path.parent.mkdir()
+            path.write_bytes(bundle.data[1])
+            arguments["data"] = str(path)
+        takes_any = any(p.kind is p.VAR_KEYWORD for p in known.values())
+        for key in arguments:
+            if key not in known and not takes_any:
+                hint = suggest(key, [k for k in known if k not in supplied]) if known else ""
+                raise InputError(f"params.{key}: {bundle.function}() has no such parameter. {hint}")
+            if key in supplied and arguments[key] != supplied[key]:
+                raise InputError(f"params.{key} contradicts the study's {key}: leave it out")
+        arguments |= {key: value for key, value in supplied.items() if key in known}
+        try:
+            signature.bind(**arguments)
+        except TypeError as error:
+            raise InputError(f"params: {bundle.function}(): {error}") from None
+        return arguments
+
+    @contextlib.contextmanager
+    def _own_imports(self) -> Iterator[None]:
+        # Another study, or the notebook, may have modules of the same names.
+        sources = [name for name in self.bundle.files if name.endswith((".py", ".so"))]
+        tops = {name.partition("/")[0].partition(".")[0] for name in sources}
+        tops |= {name.partition(".")[0] for name in self._modules}
+
+        def take_modules() -> dict[str, ModuleType]:
+            names = [name for name in list(sys.modules) if name.partition(".")[0] in tops]
+            return {name: sys.modules.pop(name) for name in names}
+
+        others, path = take_modules(), sys.path.copy()
+        known = set(sys.modules)
+        sys.modules.update(self._modules)
+        sys.path[:0] = self._search_path
+        try:
+            with contextlib.chdir(self._folder):
+                yield
+        finally:
+            # The model may have put a subfolder on the path, and imported from there.
+            self._search_path = [entry for entry in sys.path if entry not in path]
+            sys.path[:] = path
+            for name in sys.modules.keys() - known:
+                file = getattr(sys.modules[name], "__dict__", {}).get("__file__") or ""
+                if file.startswith(self._temporary.name):
+                    tops.add(name.partition(".")[0])
+            self._modules = take_modules()
+            sys.modules.update(others)
+
+    def _describe(self, error: BaseException) -> str:
+        frames = [
+            frame
+            for frame in traceback.extract_tb(error.__traceback__)
+            if not _is_machinery(frame.filename)
+        ]
+        lines = [*traceback.format_list(frames), *traceback.format_exception_only(error)]
+        text = "the model raised an error:\n" + "".join(lines).rstrip()
+        if self.bundle.files and isinstance(error, FileNotFoundError | ModuleNotFoundError):
+            text += '\nIf the model needs a file beside it, list it in the study: files = ["..."]'
+        return text.replace(str(self._folder), self.bundle.origin)
+
+
+def _is_machinery(filename: str) -> bool:
+    ours = any(
+        filename.startswith(f"{_PACKAGE}/{part}") for part in ("kernels", "study", "workflows")
+    )
+    return ours or filename.startswith("<frozen") or filename == contextlib.__file__

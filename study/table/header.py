@@ -1,0 +1,140 @@
+"""Find the header row and the wanted columns, and hold the rows below to its shape."""
+
+import difflib
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from itertools import islice
+
+from daslice.kernels.errors import InputError
+from daslice.study.table.cells import Grid, Row, cell_text, listing, name_key, quoted
+from daslice.study.table.numbers import is_number
+
+HEADER_SEARCH_ROWS = 100
+
+
+@dataclass(frozen=True)
+class Header:
+    grid: Grid
+    row: int
+    names: list[str]
+
+    def index(self, name: str, option: str) -> int:
+        """The position of a column; the exact spelling wins over a loose match."""
+        found = [i for i, own in enumerate(self.names) if own == name] or [
+            i for i, own in enumerate(self.names) if own and name_key(own) == name_key(name)
+        ]
+        if len(found) == 1:
+            return found[0]
+        place = f"{self.grid.place}, row {self.row}"
+        if found:
+            raise InputError(
+                f"{place}: columns {found[0] + 1} and {found[1] + 1} are both called {name!r}. "
+                "Rename one."
+            )
+        by_key = {name_key(own): own for own in self.names if own}
+        close = difflib.get_close_matches(name_key(name), by_key, n=1, cutoff=0.5) or [
+            key for key in by_key if key.startswith(name_key(name))
+        ]
+        suggestion = f" Did you mean {quoted(by_key[close[0]])}?" if close else ""
+        raise InputError(
+            f"{place}: no column {name!r} ({option}).{suggestion} "
+            f"The columns are {listing(list(by_key.values()))}.{self.grid.encoding_hint}"
+        )
+
+
+def find_header(grids: Sequence[Grid], wanted: Sequence[str]) -> Header:
+    """The earliest row that has the most wanted names and, of those, the most words."""
+    keys = {name_key(name) for name in wanted}
+    candidates: list[tuple[tuple[int, int], Header]] = []
+    failures = []
+    for grid in grids:
+        try:
+            for number, cells in islice(grid.rows(), HEADER_SEARCH_ROWS):
+                names = [cell_text(cell) for cell in cells]
+                matches = len(keys.intersection(map(name_key, names)))
+                words = sum(1 for name in names if name and not is_number(name))
+                candidates.append(((matches, words), Header(grid, number, names)))
+        except InputError as error:  # expected of a wrong delimiter; the right one fails again
+            failures.append(error)
+    if not candidates:
+        raise failures[0] if failures else InputError(f"{grids[0].place} is empty.")
+    (matches, _), header = max(candidates, key=lambda candidate: candidate[0])
+    if failures and not matches and len(failures) == len(grids):
+        raise failures[0]
+    sheets = {
+        other.grid.sheet or "": None for (count, _), other in candidates if count == len(keys)
+    }
+    if len(sheets) > 1:
+        raise InputError(
+            f"{header.grid.place}: the sheets {listing(list(sheets))} all have these columns. "
+            "Choose one with params.sheet."
+        )
+    return header
+
+
+def data_rows(
+    header: Header, label: int, features: Sequence[int], *, every_column: bool
+) -> Iterator[Row]:
+    """The rows below the header, each at least as long as its last named column."""
+    grid = header.grid
+    rows = grid.rows()
+    _skip_titles(rows, header, label, features)
+    width = len(header.names)
+    named_width = max(i for i, name in enumerate(header.names) if name) + 1
+    has_unnamed = not all(header.names)
+    first: Row | None = None
+    for row in rows:
+        number, cells = row
+        first = first or row
+        if grid.sheet is not None:
+            row = number, [*cells, *[""] * (width - len(cells))]
+        elif len(cells) != width or len(first[1]) > width:
+            _check_width(row, first, header, named_width)
+        if every_column and (has_unnamed or len(cells) > width):
+            _check_unnamed_are_empty(row, header)
+        yield row
+
+
+def _skip_titles(rows: Iterator[Row], header: Header, label: int, features: Sequence[int]) -> None:
+    for number, cells in rows:
+        if number == header.row:
+            return
+        if (
+            len(cells) > max(label, *features)
+            and cell_text(cells[label])
+            and all(is_number(cell_text(cells[i])) for i in features)
+        ):
+            raise InputError(
+                f"{header.grid.place}, row {number} looks like data but stands above the header "
+                f"in row {header.row}. Move it below, or delete it."
+            )
+
+
+def _check_width(row: Row, first: Row, header: Header, named_width: int) -> None:
+    number, cells = row
+    width = len(header.names)
+    # A spare delimiter at the end is harmless on every row. On some, it may be a shifted row.
+    if len(first[1]) > width and not any(map(cell_text, cells[width:])):
+        if len(cells) == len(first[1]):
+            return
+        reference = f"row {first[0]} has {len(first[1])}"
+    elif named_width <= len(cells) <= width:
+        return
+    else:
+        reference = f"the header in row {header.row} has {width}"
+    if len(cells) < named_width:
+        advice = f"It ends before column {header.names[len(cells)]!r}; complete or delete it."
+    else:
+        advice = f"Look for a stray or unquoted {header.grid.delimiter!r}."
+    count = "1 cell" if len(cells) == 1 else f"{len(cells)} cells"
+    raise InputError(f"{header.grid.place}, row {number} has {count}, but {reference}. {advice}")
+
+
+def _check_unnamed_are_empty(row: Row, header: Header) -> None:
+    number, cells = row
+    for i, cell in enumerate(cells):
+        if (i >= len(header.names) or not header.names[i]) and cell_text(cell):
+            raise InputError(
+                f"{header.grid.place}, row {number}: column {i + 1} has a value but no name. "
+                "Name it, or list the columns to use in params.features."
+            )

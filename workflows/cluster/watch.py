@@ -1,0 +1,101 @@
+"""Keep an eye on a cluster, so that nothing waits for ever or runs on the wrong code."""
+
+import asyncio
+import time
+from collections.abc import Callable
+from concurrent.futures import CancelledError
+from typing import Any
+
+from distributed import Client, Future, KilledWorker
+
+from daslice.kernels.errors import SweepError
+from daslice.workflows.cluster.machine import require_same
+
+DEFAULT_WAIT = 60.0
+_ANSWER_SECONDS = 30
+_SECONDS_BETWEEN_LOOKS = 1.0
+_SECONDS_BEFORE_NOTE = 3.0
+# Source text, since a worker without daslice shuts down on a function that it cannot import.
+_REPORT = "__import__('daslice.workflows.cluster.machine', fromlist=['_']).installation()"
+
+
+class ClusterWatch:
+    def __init__(self, client: Client, wait: float, note: Callable[[str], None]) -> None:
+        self.client, self._wait, self._note = client, wait, note
+        self.workers: dict[str, int] = {}
+        self._vetted: set[str] = set()
+        self._next_look = 0.0
+        self._last_worker_seen = time.monotonic()
+        self._told_of_wait = self._told_of_threads = False
+
+    def look(self) -> None:
+        """Call this often. It raises once the cluster can no longer do the work."""
+        now = time.monotonic()
+        if now < self._next_look:
+            return
+        self._next_look = now + _SECONDS_BETWEEN_LOOKS
+        self.workers = self.ask(lambda: self.client.scheduler.ncores())
+        self._vet([address for address in self.workers if address not in self._vetted])
+        if self.workers:
+            self._last_worker_seen, self._told_of_wait = now, False
+        elif now - self._last_worker_seen > self._wait:
+            raise SweepError(
+                f"the scheduler has had no workers for {self._wait:g} s. Start `dask worker` "
+                "processes, or allow a queue more time with --wait."
+            )
+        elif now - self._last_worker_seen > _SECONDS_BEFORE_NOTE and not self._told_of_wait:
+            self._told_of_wait = True
+            self._note(f"The scheduler has no workers. Waiting up to {self._wait:g} s for one.")
+
+    def ask(self, question: Callable[[], Any], seconds: float = _ANSWER_SECONDS) -> Any:
+        """Call the client with a time limit. Inside its event loop, its methods are awaitable."""
+
+        async def answer() -> Any:
+            return await question()
+
+        try:
+            if self.client.status != "running":
+                raise OSError(f"the connection is {self.client.status}")
+            return self.client.sync(answer, callback_timeout=seconds)
+        except (OSError, AttributeError) as error:
+            cause = str(error) or f"no answer in {seconds:g} s"
+            raise SweepError(f"lost the scheduler: {cause}") from None
+
+    def result(self, future: Future) -> Any:
+        """A finished task's result, or None if it was lost with its worker and must run again."""
+
+        async def fetch() -> Any:
+            try:
+                return await asyncio.wait_for(self.client.gather(future), _ANSWER_SECONDS)
+            except (TimeoutError, CancelledError, asyncio.CancelledError):
+                return None
+
+        try:
+            return self.ask(fetch, 2 * _ANSWER_SECONDS)
+        except (KilledWorker, SweepError):
+            raise
+        except Exception as error:
+            self._next_look = 0.0
+            self.look()  # another version on a new worker is the likeliest cause
+            raise SweepError(
+                f"the cluster could not run a task: {error!r}. The scheduler and the workers need "
+                "the same daslice as the driver."
+            ) from error
+
+    def _vet(self, addresses: list[str]) -> None:
+        if not addresses:
+            return
+        reports = self.ask(
+            lambda: self.client.run(eval, _REPORT, {}, workers=addresses, on_error="return")
+        )
+        for address, report in reports.items():
+            if isinstance(report, OSError):  # it has just left
+                continue
+            require_same(report, address)
+            self._vetted.add(address)
+            if self.workers.get(address, 1) > 1 and not self._told_of_threads:
+                self._told_of_threads = True
+                self._note(
+                    "A worker runs one chain at a time. To use all cores, start workers with "
+                    "--nthreads 1 --nworkers N."
+                )

@@ -1,0 +1,1 @@
+"""What is derived from a store: the cube, traces, comparisons and concerns."""

@@ -1,0 +1,89 @@
+"""Read a study's results from a folder or a URL, and write the datasets derived from its cells."""
+
+import warnings
+from pathlib import Path
+from typing import Any
+from urllib.parse import unquote
+
+import xarray as xr
+
+from daslice.kernels.errors import InputError
+from daslice.workflows.results.cube import build_cube
+from daslice.workflows.store.folder import Store, check_format
+
+SUMMARY, DETAILS = "summary.zarr", "details.zarr"
+
+
+class Results:
+    def __init__(self, location: str | Path, storage_options: dict[str, Any] | None = None) -> None:
+        text = str(location).rstrip("/").removesuffix(f"/{SUMMARY}")
+        if text.startswith("file:///") and not Path(text.removeprefix("file://")).exists():
+            text = unquote(text)  # as `Path.as_uri` writes it
+        self.is_url = "://" in text
+        self.location = text if self.is_url else str(Path(text).expanduser().absolute())
+        self.storage_options = storage_options if self.is_url else None
+        self.store = None if self.is_url else Store(Path(self.location))
+
+    def below(self, name: str) -> str:
+        """The location of a part. In a chained URL, the first link has the path."""
+        first, link, rest = (
+            self.location.partition("::") if self.is_url else (self.location, "", "")
+        )
+        return f"{first}/{name}{link}{rest}"
+
+    @property
+    def has_cells(self) -> bool:
+        """False for a copy that holds only the derived datasets."""
+        return (
+            self.store is not None
+            and self.store.manifest_path.exists()
+            and (self.store.cells.is_dir() or not (self.store.path / SUMMARY).exists())
+        )
+
+    def cube(self) -> xr.Dataset:
+        """From the cells where they are at hand, since a sweep may be running or killed."""
+        manifest = self.store.manifest() if self.store else None
+        cube = None
+        if self.store and manifest and self.has_cells:
+            cube = build_cube(self.store, manifest)
+        cube = self.open(SUMMARY) if cube is None else cube
+        if cube is None:
+            inside = [] if self.is_url else study_folders(Path(self.location))
+            hint = f" It holds the studies {', '.join(p.name for p in inside)}." if inside else ""
+            raise InputError(f"{self.location} is not the results folder of a study.{hint}")
+        return cube
+
+    def open(self, name: str) -> xr.Dataset | None:
+        try:
+            dataset = xr.open_zarr(
+                self.below(name), chunks=None, storage_options=self.storage_options
+            )
+        except (FileNotFoundError, NotADirectoryError):
+            return None
+        except (OSError, ValueError, ImportError, RuntimeError) as error:
+            raise InputError(f"cannot read {self.below(name)}: {error}") from error
+        check_format(dataset.attrs.get("format_version"), self.location)
+        dataset = dataset.load().drop_encoding()
+        # Text as `build_cube` gives it, whichever NumPy type this zarr reads it as.
+        texts = [name for name, values in dataset.variables.items() if values.dtype.kind in "TU"]
+        for text in texts:
+            dataset[text] = dataset[text].variable.astype(object)
+        return dataset
+
+
+def study_folders(root: Path) -> list[Path]:
+    """`root` if it holds a study, and the studies below it."""
+    marks = [
+        mark
+        for depth in ("", "*/", "*/*/")
+        for name in ("study.json", SUMMARY)
+        for mark in ([] if depth and (root / "study.json").exists() else root.glob(depth + name))
+    ]
+    return sorted({mark.parent for mark in marks})
+
+
+def write_dataset(store: Store, name: str, dataset: xr.Dataset) -> None:
+    with store.staged(store.path / name) as aside, warnings.catch_warnings():
+        # Without consolidated metadata, every plain xr.open_zarr would warn instead.
+        warnings.filterwarnings("ignore", "Consolidated metadata")
+        dataset.to_zarr(aside, zarr_format=3, consolidated=True)

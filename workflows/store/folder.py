@@ -1,0 +1,160 @@
+"""A study's results folder: its layout, its lock, and writes that are whole or absent."""
+
+import errno
+import json
+import os
+import shutil
+import uuid
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import filelock
+
+from daslice.kernels.errors import SweepError
+from daslice.workflows.store.cell import Cell, parse_stored_name
+
+FORMAT_VERSION = 1
+
+
+def check_format(version: Any, where: object) -> None:
+    if not isinstance(version, int):
+        raise SweepError(f"{where} has no format version: daslice did not write it")
+    if version > FORMAT_VERSION:
+        raise SweepError(
+            f"{where} is in format {version}, and this daslice reads up to format "
+            f"{FORMAT_VERSION}. Upgrade daslice."
+        )
+
+
+class Store:
+    """Only the driver that holds the lock writes. Anyone may read, at any time."""
+
+    def __init__(self, path: Path) -> None:
+        self.path = path.absolute()
+        self.manifest_path = self.path / "study.json"
+        self.cells = self.path / "cells"
+        self.checkpoints = self.path / "checkpoints"
+        self._failures = self.path / "failures"
+        self._staging = self.path / ".staging"
+        self._lock = self.path / ".lock"
+
+    @contextmanager
+    def locked(self) -> Iterator[None]:
+        lock = filelock.FileLock(self._lock, timeout=1)
+        with _disk_errors(self.path):
+            self.path.mkdir(parents=True, exist_ok=True)
+            try:
+                lock.acquire()
+            except filelock.Timeout:
+                raise SweepError(
+                    f"another daslice run is already writing to {self.path}. "
+                    "Wait for it, stop it, or choose another --out."
+                ) from None
+        try:
+            shutil.rmtree(self._staging, ignore_errors=True)  # what a killed driver left
+            yield
+        finally:
+            shutil.rmtree(self._staging, ignore_errors=True)
+            lock.release()
+
+    @contextmanager
+    def staged(self, destination: Path) -> Iterator[Path]:
+        """Yield a path to write a file or folder at, then rename it to `destination`."""
+        aside = self._staging / uuid.uuid4().hex
+        with _disk_errors(self.path):
+            self._staging.mkdir(exist_ok=True)
+            yield aside
+            destination.parent.mkdir(parents=True, exist_ok=True)
+            if destination.is_dir():
+                self.discard(destination)
+            os.replace(aside, destination)
+
+    def write(self, destination: Path, content: bytes) -> None:
+        with self.staged(destination) as aside, aside.open("wb") as file:
+            file.write(content)
+            file.flush()
+            os.fsync(file.fileno())
+
+    def discard(self, folder: Path) -> None:
+        """Remove a folder, such that no kill leaves half of it in place."""
+        if folder.exists():
+            with _disk_errors(self.path):
+                self._staging.mkdir(exist_ok=True)
+                shutil.rmtree(folder.rename(self._staging / uuid.uuid4().hex))
+
+    def set_aside(self, damaged: Path) -> Path:
+        with _disk_errors(self.path):
+            (self.path / "damaged").mkdir(exist_ok=True)
+            return damaged.rename(self.path / "damaged" / f"{uuid.uuid4().hex[:6]}-{damaged.name}")
+
+    def manifest(self) -> dict[str, Any] | None:
+        try:
+            manifest = json.loads(self.manifest_path.read_bytes())
+            version = manifest["format_version"]
+        except (FileNotFoundError, NotADirectoryError):
+            return None
+        except (ValueError, KeyError, TypeError) as error:
+            raise SweepError(
+                f"{self.manifest_path} is damaged ({error!r}). Restore it from a copy, or run into "
+                "another --out. summary.zarr still opens with xarray."
+            ) from None
+        check_format(version, self.path)
+        return manifest
+
+    def finished(self) -> dict[Cell, list[int]]:
+        """The stored lengths of each cell, longest first. A kill can leave more than one."""
+        lengths: dict[Cell, list[int]] = {}
+        for name in _names(self.cells):
+            if parsed := parse_stored_name(name):
+                lengths.setdefault(parsed[0], []).append(parsed[1])
+        return {cell: sorted(draws, reverse=True) for cell, draws in lengths.items()}
+
+    def holds_work(self) -> bool:
+        return bool(_names(self.cells) or _names(self.checkpoints))
+
+    def failures(self) -> dict[str, str]:
+        """The last error of each cell that failed, by cell name."""
+        errors = {}
+        for name in _names(self._failures):
+            try:
+                errors[name.removesuffix(".txt")] = (self._failures / name).read_text("utf-8")
+            except FileNotFoundError:  # a running sweep has just retried it
+                continue
+        return errors
+
+    def record_failure(self, cell: Cell, message: str) -> None:
+        self.write(self._failures / f"{cell.name}.txt", message.encode(errors="replace"))
+
+    def clear_failure(self, cell: Cell) -> None:
+        (self._failures / f"{cell.name}.txt").unlink(missing_ok=True)
+
+
+def write_file(path: Path, content: bytes) -> None:
+    """Replace a derived file, which needs no lock."""
+    aside = path.with_name(f".{uuid.uuid4().hex}.part")
+    with _disk_errors(path.parent):
+        path.parent.mkdir(parents=True, exist_ok=True)
+        try:
+            aside.write_bytes(content)
+            os.replace(aside, path)
+        finally:
+            aside.unlink(missing_ok=True)
+
+
+@contextmanager
+def _disk_errors(folder: Path) -> Iterator[None]:
+    try:
+        yield
+    except OSError as error:
+        full = error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
+        cause = f"the disk is full ({error.strerror})" if full else str(error)
+        raise SweepError(
+            f"cannot write to {folder}: {cause}. What is stored there is unharmed. "
+            f"{'Free some space' if full else 'Mend that'}, and run the same command again."
+        ) from None
+
+
+def _names(folder: Path) -> list[str]:
+    return os.listdir(folder) if folder.is_dir() else []
