@@ -38,7 +38,7 @@ def fit_shape(
     folds = zip(_fits(first, previous, prior), _fits(second, previous, prior), strict=True)
     for index, (one, other) in enumerate(folds):
         squares = np.concatenate([_squares(one, second), _squares(other, first)])
-        log_volume = (_log_volume(one) + _log_volume(other)) / 2
+        log_volume = (one.log_volume() + other.log_volume()) / 2
         typical = float(np.median(squares))
         for tail in tails if typical > 0 else []:
             variance = typical / (dim * special.fdtri(dim, tail, 0.5))
@@ -110,12 +110,6 @@ def _weights(states: Array, frame: Frame) -> Array:
 def _squares(frame: Frame, states: Array) -> Array:
     whitened = frame.whiten(states)
     return np.einsum("ij,ij->i", whitened, whitened)
-
-
-def _log_volume(frame: Frame) -> float:
-    if frame.factor.ndim == 1:
-        return float(np.log(frame.factor).sum())
-    return float(np.linalg.slogdet(frame.factor)[1])
 
 
 def _log_student(squares: Array, dim: int, tail: float) -> float:

@@ -36,6 +36,12 @@ class Frame:
         """The standard deviation of each coordinate of x."""
         return self.factor if self.factor.ndim == 1 else np.linalg.norm(self.factor, axis=1)
 
+    def log_volume(self) -> float:
+        """The log of the factor's determinant."""
+        if self.factor.ndim == 1:
+            return float(np.log(self.factor).sum())
+        return float(np.linalg.slogdet(self.factor)[1])
+
 
 def _multiply(matrix: Array, vectors: Array) -> Array:
     return vectors * matrix if matrix.ndim == 1 else vectors @ matrix.T
