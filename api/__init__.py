@@ -5,9 +5,10 @@ from importlib.metadata import version as _version
 from typing import TYPE_CHECKING as _TYPE_CHECKING
 
 if _TYPE_CHECKING:
+    from daslice._estimate import estimate
     from daslice._load import load, load_traces
     from daslice._run import run
-    from daslice._sample import estimate, sample
+    from daslice._sample import sample
     from daslice._tune import tune
     from daslice.kernels.errors import DasliceError, DasliceWarning
     from daslice.kernels.target.gaussian import Gaussian
@@ -38,7 +39,7 @@ _MODULES = {
     "Gaussian": "kernels.target.gaussian",
     "Problem": "study.problem",
     "UMBridge": "study.umbridge",
-    "estimate": "_sample",
+    "estimate": "_estimate",
     "linear_model": "kernels.target.terms",
     "load": "_load",
     "load_traces": "_load",

@@ -7,7 +7,7 @@ from typing import Annotated, Any
 
 import typer
 
-from daslice.kernels.errors import DasliceError, InputError
+from daslice.kernels.errors import ON_COMMAND_LINE, DasliceError, InputError
 
 app = typer.Typer(
     help="Delayed-acceptance slice sampling: run sweeps, and look at their results.",
@@ -192,6 +192,7 @@ def main() -> None:
     # Batch systems end a job with SIGTERM, and shells start background jobs deaf to SIGINT.
     for number in (signal.SIGINT, signal.SIGTERM):
         signal.signal(number, signal.default_int_handler)
+    ON_COMMAND_LINE.set(True)
     try:
         app(prog_name="daslice")
     except DasliceError as error:

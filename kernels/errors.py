@@ -1,5 +1,14 @@
 """What daslice raises and warns."""
 
+from contextvars import ContextVar
+
+ON_COMMAND_LINE = ContextVar("on_command_line", default=False)
+
+
+def option(name: str) -> str:
+    """An option as the reader of a message would write it."""
+    return f"--{name}" if ON_COMMAND_LINE.get() else f"{name}="
+
 
 class DasliceError(Exception):
     """Base of the errors whose message names a cause that the user can act on."""
