@@ -1,0 +1,180 @@
+"""For each coordinate, a monotone map x = T(z) under which z is close to standard normal.
+
+The slope of T is linear between evenly spaced knots and constant beyond them. So the map is onto,
+and its Jacobian has no jumps, which in many dimensions would add up to a rough density.
+"""
+
+import functools
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+from numba import float64
+from numpy.typing import NDArray
+from scipy import special
+
+from daslice.kernels.arrays import Array
+from daslice.kernels.engine.jit import compiled, entry_point
+
+_REACH, _SPACING, _COUNT = 3.0, 0.5, 13
+_KNOTS = np.linspace(-_REACH, _REACH, _COUNT)
+_MIN_STATES = 100
+_STIFFNESSES = (10.0, 0.3, 0.03, 0.003)
+_REQUIRED_GAIN = 0.01  # in the mean log-density of held-out states
+_TIED = 0.1  # a coordinate is tied to the others if they leave it this share of its variance
+
+
+@dataclass(frozen=True)
+class Margins:
+    """Methods take one point, or points along the last axis."""
+
+    table: Array  # on (coordinate, knot, 2): T and its slope
+
+    def forward(self, x: Array) -> Array:
+        """z, given x."""
+        piece = np.clip((x[..., None] >= self.table[..., 0]).sum(axis=-1) - 1, 0, _COUNT - 2)
+        value, slope, bend = self._piece(piece)
+        rise = np.clip(x - value, 0.0, _SPACING * (slope + bend * _SPACING / 2))
+        end = np.sqrt(np.maximum(slope**2 + 2 * bend * rise, 0.0))
+        return _KNOTS[piece] + 2 * rise / (slope + end) + (x - value - rise) / end
+
+    def inverse(self, z: Array) -> Array:
+        """x, given z."""
+        return self._at(z)[0]
+
+    def log_jacobian(self, z: Array) -> Array:
+        """log |dx/dz|, which turns a log-density of x into one of z when added."""
+        return np.log(self._at(z)[1]).sum(axis=-1)
+
+    def point_inverse(self) -> Callable[[Array, Array], float]:
+        """A fast function of (z, out) that writes x into `out` and returns the log-Jacobian.
+
+        Both must be contiguous, writable float64 vectors of the right length: nothing checks.
+        """
+        return functools.partial(_compiled_inverse(), np.array(self.table, order="C").ravel())
+
+    def _piece(self, piece: NDArray[np.intp]) -> tuple[Array, Array, Array]:
+        rows, slopes = np.arange(len(self.table)), self.table[..., 1]
+        slope = slopes[rows, piece]
+        return self.table[rows, piece, 0], slope, (slopes[rows, piece + 1] - slope) / _SPACING
+
+    def _at(self, z: Array) -> tuple[Array, Array]:
+        piece = np.clip(np.searchsorted(_KNOTS, z, side="right") - 1, 0, _COUNT - 2)
+        value, slope, bend = self._piece(piece)
+        run = np.clip(z - _KNOTS[piece], 0.0, _SPACING)
+        end = slope + bend * run
+        return value + run * (slope + end) / 2 + (z - _KNOTS[piece] - run) * end, end
+
+
+@compiled
+def invert_point(table: Array, z: Array, out: Array) -> float:
+    """`Margins.point_inverse` for compiled code, where `table` is flat. `out` may be `z`."""
+    total, product = 0.0, 1.0
+    for i in range(len(z)):
+        place = (z[i] + _REACH) / _SPACING
+        piece = int(min(place, _COUNT - 2.0)) if place > 0 else 0
+        at = 2 * (i * _COUNT + piece)
+        share = min(max(place - piece, 0.0), 1.0)
+        slope = table[at + 1]
+        end = slope + (table[at + 3] - slope) * share
+        out[i] = table[at] + _SPACING * (share * (slope + end) / 2 + (place - piece - share) * end)
+        product *= end
+        if not 1e-100 < product < 1e100:
+            total, product = total + math.log(product), 1.0
+    return total + math.log(product)
+
+
+@functools.cache
+def _compiled_inverse() -> Callable[[Array, Array, Array], float]:
+    def invert(table: Array, z: Array, out: Array) -> float:
+        return invert_point(table, z, out)
+
+    return entry_point(invert, (float64[::1],) * 3, __name__)
+
+
+def fit_margins(states: Array) -> Margins | None:
+    """Fit to states in their chains' order, or None if held-out states show no gain.
+
+    Each half is scored by a fit to the other. A coordinate that gains nothing is only rescaled.
+    """
+    halves = np.array_split(states, 2)
+    if len(states) < _MIN_STATES or not all(np.ptp(half, axis=0).all() for half in halves):
+        return None
+    folds = [(_tables(fit), fit, held) for fit, held in (halves, halves[::-1])]
+    scores = np.array([[_scores(Margins(t), *rest) for t in tables] for tables, *rest in folds])
+    gains = scores - scores[:, :1]
+    gains = np.where(gains.min(axis=0) > 0, gains.mean(axis=0), 0.0)
+    best = np.where(gains.max(axis=0) > _REQUIRED_GAIN, gains.argmax(axis=0), 0)
+    if not best.any():
+        return None
+    # Maps that suit each coordinate alone can bend a straight ridge, so the whole must gain too.
+    rows = np.arange(len(best))
+    correlation = np.atleast_2d(np.corrcoef(states.T)) + 1e-9 * np.eye(len(best))
+    loose = np.diag(np.linalg.inv(correlation)) < 1 / _TIED
+    choices = [0 * best, best * loose, best]
+    totals = [
+        np.mean([_joint_score(Margins(tables[choice, rows]), *rest) for tables, *rest in folds])
+        - _REQUIRED_GAIN * choice.any()
+        for choice in choices
+    ]
+    choice = choices[int(np.argmax(totals))]
+    return Margins(_tables(states)[choice, rows]) if choice.any() else None
+
+
+def _tables(states: Array) -> Array:
+    """The affine map, then ever more supple ones: smoothed logs of the gaps between quantiles."""
+    shares, scales = special.ndtr(_KNOTS), states.std(axis=0)
+    quantiles = np.quantile(states, shares, axis=0)
+    gaps = np.diff(quantiles, axis=0)
+    floor = 1e-4 * np.where(np.median(gaps, axis=0) > 0, np.median(gaps, axis=0), scales)
+    logs = np.log(np.maximum(gaps, floor) / _SPACING)
+    weights = np.diff(shares) * (np.diff(shares) * len(states) >= 2)
+    identity = np.eye(_COUNT)
+    means, steps, bends = (
+        (identity[1:] + identity[:-1]) / 2,
+        *(np.diff(identity, order, axis=0) for order in (1, 2)),
+    )
+    tables = [_integrated(np.tile(scales, (_COUNT, 1)), states.mean(axis=0))]
+    for stiffness in _STIFFNESSES:
+        penalty = stiffness * bends.T @ bends + 1e-3 * steps.T @ steps
+        fitted = np.linalg.solve((means.T * weights) @ means + penalty, (means.T * weights) @ logs)
+        tables.append(_integrated(np.exp(fitted), quantiles[_COUNT // 2]))
+    return np.array(tables)
+
+
+def _integrated(slopes: Array, middle: Array) -> Array:
+    values = _SPACING * (np.cumsum(slopes, axis=0) - slopes / 2)
+    return np.stack([(values - values[_COUNT // 2] + middle).T, slopes.T], axis=-1)
+
+
+def _standardised(margins: Margins, fit: Array, held: Array) -> tuple[Array, Array, Array]:
+    """Both sets of states in z, standardised, and each coordinate's mean held-out log |dz/dx|."""
+    fit, held = margins.forward(fit), margins.forward(held)
+    mean, sd = fit.mean(axis=0), fit.std(axis=0)
+    return (fit - mean) / sd, (held - mean) / sd, -np.log(margins._at(held)[1] * sd).mean(axis=0)
+
+
+def _scores(margins: Margins, fit: Array, held: Array) -> Array:
+    _, held, log_slopes = _standardised(margins, fit, held)
+    # Nearly a normal's score, but one that a few far states cannot decide.
+    return log_slopes - 25.5 * np.log1p(held**2 / 50).mean(axis=0)
+
+
+def _joint_score(margins: Margins, fit: Array, held: Array) -> float:
+    """The held-out log-density under the best of some Student-t laws of z."""
+    fit, held, log_slopes = _standardised(margins, fit, held)
+    variances, axes = np.linalg.eigh(fit.T @ fit / len(fit))
+    dim, turned, scores = len(axes), (held @ axes) ** 2, []
+    for shrinkage in (1e-12, 0.01, 0.1, 0.5, 1.0):
+        shrunk = (1 - shrinkage) * np.maximum(variances, 0) + shrinkage
+        squares = turned @ (1 / shrunk)
+        for tail in (2.0, 4.0, 16.0, 256.0):
+            spread = tail * max(np.median(squares), 1e-100) / (dim * special.fdtri(dim, tail, 0.5))
+            scores.append(
+                math.lgamma((tail + dim) / 2)
+                - math.lgamma(tail / 2)
+                - np.log(shrunk * spread).sum() / 2
+                - (tail + dim) / 2 * np.log1p(squares / spread).mean()
+            )
+    return float(max(scores) + log_slopes.sum())
