@@ -1,13 +1,15 @@
 """What the commands print. Markup is off, so that users' text stays text."""
 
 import itertools
+import textwrap
+from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
 import xarray as xr
-from rich import box
 from rich.console import Console
-from rich.table import Table as RichTable
 
+from daslice.figures import text_table
+from daslice.figures.posterior import facts, posterior_table
 from daslice.figures.tables import Table, best_levels, comparison_table, results_table, show_h
 
 if TYPE_CHECKING:
@@ -17,7 +19,7 @@ if TYPE_CHECKING:
     from daslice.workflows.store.cell import Cell
     from daslice.workflows.store.folder import Store
 
-_MOST_LISTED = 60
+_MOST_LISTED, _NARROWEST = 60, 40
 
 
 class Terminal:
@@ -28,24 +30,31 @@ class Terminal:
         self._errors = Console(stderr=True, **plain)  # type: ignore[arg-type]
 
     def say(self, text: str) -> None:
-        self._out.print(text, soft_wrap=True)
+        _print(self._out, text)
 
     def warn(self, text: str) -> None:
-        self._errors.print(f"Warning: {text}", style="yellow", soft_wrap=True)
+        _print(self._errors, f"Warning: {text}", "yellow")
 
     def fail(self, text: str) -> None:
         self._errors.print(text, style="red", soft_wrap=True)
 
     def table(self, table: Table) -> None:
-        shown = RichTable(box=box.SIMPLE_HEAD, pad_edge=False, collapse_padding=True)
-        for index, heading in enumerate(table.headings):
-            shown.add_column(heading, justify="right" if index else "left", no_wrap=True)
-        for row in table.rows:
-            shown.add_row(*row)
-        # As wide as it needs: cutting digits off would be worse than wrapping.
-        width, self._out.width = self._out.width, 400
-        self._out.print(shown)
-        self._out.width = width
+        shown = text_table.lines(table, max(self._out.width, _NARROWEST))
+        self._out.print("", *shown, "", sep="\n", soft_wrap=True)
+
+    def posterior(self, result: xr.Dataset, table: xr.Dataset, warnings: Sequence[str]) -> None:
+        """`table` is what `daslice.estimate` returns."""
+        lines, shown = facts(result), posterior_table(result, table)
+        if name := result.attrs.get("name"):
+            lines[0] = f"{name}: {lines[0]}"
+        self.say(_wrapped("\n".join(lines), self._out.width))
+        self.table(shown._replace(rows=shown.rows[:_MOST_LISTED]))
+        if (more := len(shown.rows) - _MOST_LISTED) > 0:
+            worst = f"n_eff is at least {table['n_eff'].min():,.0f}"
+            worst += f" and R-hat at most {table['r_hat'].max():.3f}"
+            self.say(_wrapped(f"And {more:,} more. Over all, {worst}.", self._out.width))
+        for text in warnings:
+            _print(self._errors, _wrapped(f"Warning: {text}", self._errors.width), "yellow")
 
     def plan(self, part: "Prepared", plan: "Plan", store: "Store") -> None:
         resumed = sum(chain.steps > 0 for chain in plan.chains)
@@ -114,10 +123,23 @@ class Terminal:
         self.say(
             f"{name}: a pilot of {attrs['steps']:,} steps a level took {attrs['seconds']:.1f} s"
         )
-        self.table(Table(["sampler", "h", "gain", "95% interval", "exact/step", "µs/step"], rows))
+        headings = ["sampler", "h", "gain", "95% interval", "exact/step", "µs/step"]
+        self.table(Table(headings, rows, groups=1))
         for label, h in zip(table["sampler"].values, table["recommended_h"].values, strict=True):
             advice = "no approximation: no level is clearly better"
             if h != attrs["h_ref"]:
                 gain = table["gain"].sel(sampler=label, h=h).item()
                 advice = f"h = {show_h(h, table)}, for a predicted gain of {gain:.2f}"
             self.say(f"Recommended for {label}: {advice}.")
+
+
+def _print(console: Console, text: str, style: str | None = None) -> None:
+    """A log keeps each message on one line, where it can be searched for."""
+    shown = _wrapped(text, console.width) if console.is_terminal else text
+    console.print(shown, style=style, soft_wrap=True)
+
+
+def _wrapped(text: str, width: int) -> str:
+    """Broken at spaces only, so that a path can still be copied."""
+    wrapper = textwrap.TextWrapper(width, break_long_words=False, break_on_hyphens=False)
+    return "\n".join(map(wrapper.fill, text.split("\n")))

@@ -37,8 +37,6 @@ _FOR_ANY_MODEL: dict[str, Drawing] = {
 
 
 def draw_all(cube: xr.Dataset, details: xr.Dataset) -> dict[str, Figure]:
-    if cube.attrs["name"].startswith("beyond/"):
-        return {}  # the parts share one figure
     with matplotlib.rc_context(SETTINGS):
         for drawings in (_BY_MODEL.get(cube.attrs["model"], {}), _FOR_ANY_MODEL):
             drawn = {name: draw(cube, details) for name, draw in drawings.items()}

@@ -1,13 +1,18 @@
-"""One self-contained page with a study's results."""
+"""One self-contained page with the results of a study or an inference."""
 
 import base64
 import json
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
+from typing import Any
 
 import jinja2
 import xarray as xr
 
+from daslice.figures import posterior, posterior_traces
+from daslice.figures.corner import corner
+from daslice.figures.draws import variables
+from daslice.figures.style import encode
 from daslice.figures.tables import Table
 
 
@@ -19,17 +24,51 @@ def render_report(
     concerns: list[str],
     failures: Sequence[tuple[object, str]],
 ) -> str:
-    source = Path(__file__).with_name("report.html").read_text("utf-8")
-    return jinja2.Template(source, autoescape=True).render(
+    return _render(
+        "report.html",
+        pictures,
         name=cube.attrs["name"],
         done=(int(cube["done"].sum()), cube["done"].size) if "done" in cube else None,
-        pictures={name: base64.b64encode(png).decode() for name, png in pictures.items()},
         table=table,
         best=best,
         concerns=concerns,
         failures=failures,
         provenance=_provenance(cube),
     )
+
+
+def render_inference_report(
+    result: xr.Dataset,
+    table: xr.Dataset,
+    warnings: Sequence[str],
+    extra_pictures: Mapping[str, bytes] | None = None,
+) -> str:
+    """`table` is what `daslice.estimate` returns. `extra_pictures` are PNGs by their titles."""
+    figures = {
+        "Posterior": corner(list(variables(result).values())),
+        "Traces": posterior_traces.draw(result, table),
+    }
+    pictures = {title: encode(figure, "png", dpi=150) for title, figure in figures.items()}
+    return _render(
+        "inference.html",
+        {**pictures, **(extra_pictures or {})},
+        name=result.attrs.get("name") or "Posterior",
+        facts=posterior.facts(result),
+        table=posterior.posterior_table(result, table),
+        concerns=warnings,
+        provenance={
+            str(key).replace("_", " "): value
+            for key, value in sorted(result.attrs.items())
+            if key not in ("name", "method")
+        },
+    )
+
+
+def _render(template: str, pictures: Mapping[str, bytes], **values: Any) -> str:
+    loader = jinja2.FileSystemLoader(Path(__file__).parent)
+    page = jinja2.Environment(loader=loader, autoescape=True).get_template(template)
+    encoded = {name: base64.b64encode(png).decode() for name, png in pictures.items()}
+    return page.render(pictures=encoded, **values)
 
 
 def _provenance(cube: xr.Dataset) -> dict[str, str]:

@@ -1,6 +1,7 @@
 """The look that all figures share."""
 
 import io
+import textwrap
 from typing import Any
 
 import matplotlib
@@ -25,6 +26,7 @@ SETTINGS: Any = {
     "axes.formatter.use_mathtext": True,
     "lines.linewidth": 1.2,
     "lines.markersize": 3,
+    "text.usetex": False,  # TeX would read users' names as commands
     "pdf.fonttype": 42,  # journals refuse Type 3 fonts
 }
 _ABBREVIATIONS = {"elliptical": "ESS", "hit-and-run": "HRUSS", "polar": "GPSS"}
@@ -38,6 +40,14 @@ def panels(rows: int, columns: int, row_height: float, **options: Any) -> tuple[
 def literal(text: object) -> str:
     """Users' text, kept from being read as a formula."""
     return str(text).replace("$", r"\$")
+
+
+def wrapped(name: object, width: int = 18) -> str:
+    """A user's name as a label of at most three short lines. Its end tells it from its like."""
+    text = str(name)
+    if len(text) > 3 * width - 6:
+        text = f"{text[: 2 * width - 8]}…{text[1 - width :]}"
+    return literal("\n".join(textwrap.wrap(text, width)))
 
 
 def sampler_title(label: object) -> str:
@@ -59,10 +69,10 @@ def data_note(cube: xr.Dataset) -> str:
     return f"Data: {cube.attrs['data_source']}." if cube.attrs["data_source"] else ""
 
 
-def encode(figure: Figure, kind: str) -> bytes:
+def encode(figure: Figure, kind: str, dpi: int = 200) -> bytes:
     buffer = io.BytesIO()
     with matplotlib.rc_context(SETTINGS):
         undated = {"CreationDate": None} if kind == "pdf" else None
-        figure.savefig(buffer, format=kind, dpi=200, metadata=undated)
+        figure.savefig(buffer, format=kind, dpi=dpi, metadata=undated)
     figure.set_layout_engine("none")  # laying out takes longer than drawing, and is done
     return buffer.getvalue()

@@ -12,6 +12,7 @@ from daslice.workflows.results.baseline import at_baseline
 class Table(NamedTuple):
     headings: list[str]
     rows: list[list[str]]
+    groups: int = 0  # leading columns that may be shown as titles over their rows
 
 
 def relative_error(cube: xr.Dataset) -> xr.DataArray:
@@ -66,33 +67,39 @@ def results_table(cube: xr.Dataset) -> Table:
             show_h(row["h"], cube),
             f"{row['seeds']}/{cube.sizes['seed']}",
             with_error(row["mean"], row["mcse"]),
-            _number(row["n_eff"], ",.0f"),
-            _number(row["r_hat"], ".3f"),
-            _number(row["exact"], ".2f"),
-            _number(row["microseconds"], ",.1f"),
+            number(row["n_eff"], ",.0f"),
+            number(row["r_hat"], ".3f"),
+            number(row["exact"], ".2f"),
+            number(row["microseconds"], ",.1f"),
             with_error(row["gain"], row["gain"] * row["gain_error"]),
         ]
         for row in frame.to_dict("records")
     ]
     measures = ["seeds", "mean", "n_eff", "R-hat", "exact/step", "µs/step", "rel. efficiency"]
-    return Table(["sampler", *named, "h", *measures], rows)
+    return Table(["sampler", *named, "h", *measures], rows, 1 + len(named))
+
+
+def first_quantity(cube: xr.Dataset) -> str:
+    return str(cube["quantity"].values[0]) if "quantity" in cube.dims else "f"
 
 
 def best_levels(cube: xr.Dataset) -> list[str]:
     """One sentence a sampler, judged by the first quantity."""
     summary, lines = pooled(cube.isel(quantity=0, missing_dims="ignore")), []
+    quantity = first_quantity(cube)
     for label, baseline in zip(cube["sampler"].values, cube["baseline"].values, strict=True):
         gains = summary["gain"].sel(sampler=label).dropna("h")
         if gains.size < 2:
             continue
         best = summary.sel(sampler=label, h=gains.idxmax())
         h, gain, error = (best[key].item() for key in ("h", "gain", "gain_error"))
+        lead = f"Best h for {label}, judged by {quantity}:"
         if h == cube.attrs["h_ref"]:
-            lines.append(f"Best h for {label}: none, no approximation pays.")
+            lines.append(f"{lead} none, no approximation pays.")
         else:
             doubt = "" if gain * (1 - 2 * error) > 1 else " That is within the noise."
             lines.append(
-                f"Best h for {label}: {show_h(h, cube)}, {with_error(gain, gain * error)} times as "
+                f"{lead} {show_h(h, cube)}, {with_error(gain, gain * error)} times as "
                 f"efficient as plain {baseline}.{doubt}"
             )
     return lines
@@ -101,7 +108,7 @@ def best_levels(cube: xr.Dataset) -> list[str]:
 def comparison_table(summary: xr.Dataset) -> Table:
     def both(row: dict[str, float], key: str) -> str:
         values = (row[key], row[f"{key}_with_burn_in"])
-        return "{} ({})".format(*(_number(v, ",.0f" if v >= 100 else ".3g") for v in values))
+        return "{} ({})".format(*(number(v, ",.0f" if v >= 100 else ".3g") for v in values))
 
     rows = [
         [
@@ -109,15 +116,15 @@ def comparison_table(summary: xr.Dataset) -> Table:
             row["sampler"],
             f"{row['h']:g}" if row["delayed"] else "plain",
             *(both(row, key) for key in ("gain", "state_gain", "exact_evals_per_n_eff")),
-            _number(row["r_hat"], ".3f"),
-            _number(row["z"], "+.1f"),
-            *([both(row, "squared_error_gain"), _number(row["coverage"], ".0%")] if many else "--"),
+            number(row["r_hat"], ".3f"),
+            number(row["z"], "+.1f"),
+            *([both(row, "squared_error_gain"), number(row["coverage"], ".0%")] if many else "--"),
         ]
         for row in summary.to_dataframe().to_dict("records")
         for many in [row["part"].endswith("-seeds")]
     ]
     gains = ["gain, f (with burn-in)", "gain, worst x", "exact/n_eff"]
-    return Table(["part", "method", "h", *gains, "R-hat", "z", "error gain", "coverage"], rows)
+    return Table(["part", "method", "h", *gains, "R-hat", "z", "error gain", "coverage"], rows, 1)
 
 
 def show_h(h: float, cube: xr.Dataset) -> str:
@@ -131,7 +138,7 @@ def show_h(h: float, cube: xr.Dataset) -> str:
 def with_error(value: float, error: float) -> str:
     """As many digits as the error warrants."""
     if not (np.isfinite(value) and 0 < error < math.inf):
-        return _number(value, ".4g")
+        return number(value, ".4g")
     digits = 1 - math.floor(math.log10(error))
     if digits > 6 or digits < -4:
         power = math.floor(math.log10(max(abs(value), error)))
@@ -140,5 +147,5 @@ def with_error(value: float, error: float) -> str:
     return f"{value:.{max(digits, 0)}f} ± {error:.{max(digits, 0)}f}"
 
 
-def _number(value: float, pattern: str) -> str:
+def number(value: float, pattern: str) -> str:
     return "-" if np.isnan(value) else format(value, pattern)
