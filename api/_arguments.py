@@ -7,13 +7,18 @@ from numpy.typing import ArrayLike
 
 from daslice.kernels.arrays import Array, finite_array
 from daslice.kernels.errors import InputError
+from daslice.kernels.limits import MAX_CHAINS, MAX_STEPS, check_dimension, check_kept
 from daslice.kernels.method import check_count
 from daslice.kernels.target.terms import LogDensity
 
 
 def check_sizes(x0: ArrayLike, draws: int, burn_in: int, chains: int, adapt: object) -> None:
-    for name, count, least in (("draws", draws, 1), ("burn_in", burn_in, 0), ("chains", chains, 1)):
-        check_count(name, count, least)
+    check_count("draws", draws, 1, MAX_STEPS)
+    check_count("burn_in", burn_in, 0, MAX_STEPS)
+    check_count("chains", chains, 1, MAX_CHAINS)
+    dim = np.atleast_1d(finite_array(x0, "x0")).shape[-1]
+    check_dimension(dim, "adapt" if adapt else None)
+    check_kept(int(chains) * int(draws), dim)
 
 
 def checked_seed(seed: int | None) -> int:

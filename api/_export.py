@@ -3,6 +3,7 @@
 import tempfile
 from pathlib import Path
 
+import numpy as np
 import xarray as xr
 
 from daslice.kernels.errors import InputError
@@ -32,6 +33,15 @@ def _as_text(cell: object) -> object:
 
 
 def _netcdf(cube: xr.Dataset) -> bytes:
+    texts = [name for name, values in cube.data_vars.items() if values.dtype == object]
+    cube = cube.assign(
+        {n: cube[n].copy(data=np.frompyfunc(_storable, 1, 1)(cube[n].values)) for n in texts}
+    )
     with tempfile.TemporaryDirectory() as folder:
         cube.to_netcdf(Path(folder, "cube.nc"), engine="h5netcdf")
         return Path(folder, "cube.nc").read_bytes()
+
+
+def _storable(text: str) -> str:
+    """netCDF's strings end at a NUL, and must be valid UTF-8."""
+    return text.replace("\0", "\\0").encode(errors="backslashreplace").decode()

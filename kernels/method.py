@@ -8,6 +8,7 @@ from typing import Any, Literal
 
 from daslice.kernels.errors import InputError
 from daslice.kernels.kernel import Kernel, Target
+from daslice.kernels.limits import check_dimension
 from daslice.kernels.samplers import SAMPLERS
 from daslice.kernels.samplers.sampler import Reference
 
@@ -58,6 +59,7 @@ class Method:
 
     def check(self, target: Target, dim: int, burn_in: int) -> None:
         """Refuse a target that this method cannot sample."""
+        check_dimension(dim, "adapt" if self.adapt else None)
         reference = SAMPLERS[self.sampler].reference
         if reference is Reference.GAUSSIAN and target.prior is None and not self.learns_shape:
             raise InputError(

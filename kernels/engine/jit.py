@@ -15,6 +15,8 @@ import numba
 import platformdirs
 from numba.extending import register_jitable
 
+from daslice.kernels.errors import InputError
+
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 # Compiled code never allocates, so reference counting would only cost time.
@@ -50,8 +52,13 @@ def c_function(function: Callable[..., Any], signature: Any) -> Any:
 
 @contextmanager
 def _cache(module: str) -> Iterator[bool]:
-    folder = _cache_folder() if module.startswith("daslice.") else None
     config: Any = numba.config
+    if config.DISABLE_JIT:
+        raise InputError(
+            "NUMBA_DISABLE_JIT is set, but the samplers run only as compiled code. Unset it. To "
+            "debug a jitted model, pass its .py_func."
+        )
+    folder = _cache_folder() if module.startswith("daslice.") else None
     users_choice = config.CACHE_DIR
     config.CACHE_DIR = folder or users_choice
     try:

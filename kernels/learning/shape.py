@@ -8,6 +8,7 @@ is close to a quadratic, its values say much more than the states do, and that q
 
 import math
 from collections.abc import Iterator
+from itertools import islice
 
 import numpy as np
 from scipy import special
@@ -45,7 +46,7 @@ def fit_shape(
             score = _log_student(squares / variance, dim, tail) - dim / 2 * math.log(variance)
             best = max(best, (score - log_volume, index, tail, variance))
     _, index, tail, variance = best
-    fit, scale = list(_fits(states, previous, prior))[index], math.sqrt(variance)
+    fit, scale = next(islice(_fits(states, previous, prior), index, None)), math.sqrt(variance)
     return Frame(fit.centre, fit.factor * scale, fit.inverse / scale), tail
 
 

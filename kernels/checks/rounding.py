@@ -1,0 +1,31 @@
+"""Notice a log-likelihood that is too large for the precision in which it was computed."""
+
+import numpy as np
+
+from daslice.kernels.arrays import Array
+
+_HARMLESS_STEP = 0.1
+
+
+def rounding_doubt(values: Array) -> str | None:
+    """A sentence if these log-likelihoods from the bulk are rounded enough to bend the posterior.
+
+    The precision is read from the numbers, since a float32 often arrives as a Python float.
+    """
+    values = np.unique(values[np.isfinite(values)])
+    if not len(values):
+        return None
+    size = float(np.median(np.abs(values)))
+    for kind in (np.float16, np.float32, np.float64):
+        with np.errstate(over="ignore"):
+            if (values.astype(kind) != values).any():
+                continue
+        step = float(np.spacing(kind(size)))
+        # Small whole numbers fit a float16 without having been rounded to one.
+        if step > _HARMLESS_STEP and (kind is not np.float16 or step in np.diff(values)):
+            return (
+                f"Rounding distorts the posterior: the log-likelihood is about {size:.3g} in size, "
+                f"where a {kind.__name__} moves in steps of {step:g}. Leave out its constant terms"
+                f"{'' if kind is np.float64 else ', or compute it in float64'}."
+            )
+    return None
