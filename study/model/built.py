@@ -7,7 +7,6 @@ import inspect
 import pickle
 import sys
 import tempfile
-import traceback
 from collections.abc import Iterator
 from pathlib import Path
 from types import ModuleType
@@ -19,11 +18,12 @@ from daslice.kernels.method import Method, suggest
 from daslice.kernels.target.gaussian import prior_frame
 from daslice.kernels.target.quantities import Quantities
 from daslice.kernels.target.terms import LogDensity, Term
+from daslice.study.model.blame import describe
 from daslice.study.model.bundle import Bundle
-from daslice.study.model.probe import probe_imports, probe_posterior
+from daslice.study.model.copies import Copy
+from daslice.study.model.extensions import extensions_shared
+from daslice.study.model.probe import Probe, probe_imports, probe_posterior
 from daslice.study.problem import Problem
-
-_PACKAGE = str(Path(__file__).parents[2])
 
 
 class Model:
@@ -33,8 +33,10 @@ class Model:
     and that editing the files during a run changes nothing.
     """
 
-    def __init__(self, bundle: Bundle, scratch: str | None = None) -> None:
+    def __init__(self, bundle: Bundle, scratch: str | None = None, probed: bool = True) -> None:
         self.bundle = bundle
+        self.probe: Probe = {}
+        self._copy: Copy | None = None
         self._temporary = tempfile.TemporaryDirectory(prefix="daslice-", dir=scratch)
         self._folder = Path(self._temporary.name, "model")
         self._modules: dict[str, ModuleType] = {}
@@ -46,10 +48,12 @@ class Model:
             (self._folder / name).chmod(0o755 if name in bundle.executables else 0o644)
         with self.active():
             self.problem = self._build()
+        with self.active():
             self.prior = prior_frame(self.problem.prior, len(self.problem.x0))
             self.quantities = Quantities(self.problem.quantity, self.problem.x0)
             exact = Target((self.level(bundle.h_ref),), self.prior)
-            self.probe = probe_posterior(exact, self.quantities, self.problem.x0)
+            if probed:
+                self.probe = probe_posterior(exact, self.quantities, self.problem.x0)
         self.probe |= probe_imports(self._modules.values())
 
     @property
@@ -76,17 +80,23 @@ class Model:
     def active(self) -> Iterator[None]:
         """Make the model's files importable, and report its errors with the user's lines."""
         try:
-            with self._own_imports() if self.bundle.files else contextlib.nullcontext():
+            with self.reachable():
                 yield
         except DasliceError:
             raise
         except (Exception, SystemExit) as error:
-            raise SweepError(self._describe(error)) from error
+            raise SweepError(self.describe(error)) from error
+
+    def reachable(self) -> contextlib.AbstractContextManager[None]:
+        if self._copy:
+            return self._copy.importable()
+        return self._own_imports() if self.bundle.files else contextlib.nullcontext()
 
     def _build(self) -> Problem:
         bundle = self.bundle
         if bundle.pickled_problem is not None:
-            return pickle.loads(bundle.pickled_problem)
+            self._copy = Copy(bundle.pickled_problem)
+            return self._copy.value
         module = self._import()
         build = getattr(module, bundle.function, None)
         if not callable(build):
@@ -147,7 +157,7 @@ class Model:
         sys.modules.update(self._modules)
         sys.path[:0] = self._search_path
         try:
-            with contextlib.chdir(self._folder):
+            with contextlib.chdir(self._folder), extensions_shared(self._folder):
                 yield
         finally:
             # The model may have put a subfolder on the path, and imported from there.
@@ -160,21 +170,14 @@ class Model:
             self._modules = take_modules()
             sys.modules.update(others)
 
-    def _describe(self, error: BaseException) -> str:
-        frames = [
-            frame
-            for frame in traceback.extract_tb(error.__traceback__)
-            if not _is_machinery(frame.filename)
-        ]
-        lines = [*traceback.format_list(frames), *traceback.format_exception_only(error)]
-        text = "the model raised an error:\n" + "".join(lines).rstrip()
+    def describe(self, error: BaseException) -> str:
+        text = describe(error)
         if self.bundle.files and isinstance(error, FileNotFoundError | ModuleNotFoundError):
             text += '\nIf the model needs a file beside it, list it in the study: files = ["..."]'
+        if self._copy and isinstance(error, pickle.PicklingError):
+            text += "\nTo hand this to other processes, build the model in a model file."
+        return self.with_own_paths(text)
+
+    def with_own_paths(self, text: str) -> str:
+        """Name the user's files instead of our copies."""
         return text.replace(str(self._folder), self.bundle.origin)
-
-
-def _is_machinery(filename: str) -> bool:
-    ours = any(
-        filename.startswith(f"{_PACKAGE}/{part}") for part in ("kernels", "study", "workflows")
-    )
-    return ours or filename.startswith("<frozen") or filename == contextlib.__file__

@@ -10,7 +10,8 @@ from pathlib import Path
 from typing import Any
 
 from daslice.kernels.errors import InputError
-from daslice.study.model.closures import fingerprint, is_installed, pickle_by_value
+from daslice.study.model.closures import fingerprint, is_installed
+from daslice.study.model.copies import pickle_by_value
 from daslice.study.model.files import collect_files
 from daslice.study.problem import Problem
 from daslice.study.spec import Study

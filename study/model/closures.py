@@ -1,24 +1,20 @@
-"""Send a notebook's lambdas and closures to workers, and notice when they change."""
+"""Find the user's own code in a notebook's lambdas and closures, and notice when it changes."""
 
 import dis
 import functools
 import hashlib
 import importlib.util
-import io
 import site
 import sys
 import sysconfig
 import types
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-import cloudpickle
 import numpy as np
 
-from daslice.kernels.errors import InputError
-
-_CACHED_FUNCTION: Any = type(functools.cache(print))
+CACHED_FUNCTION: Any = type(functools.cache(print))
 # Stored fingerprints hold the module names of what a Problem refers to, so a move is listed here.
 _FINGERPRINTED_AS = {
     f"daslice.kernels.target.{name}": f"daslice.kernels.{name}"
@@ -51,49 +47,18 @@ def is_own_file(module: str, file: str | None) -> bool:
     return file is not None and Path(file).is_file() and is_own(module, file)
 
 
-def _is_own_name(module: str) -> bool:
+def is_own_name(module: str) -> bool:
     return is_own(module, getattr(sys.modules.get(module), "__file__", None))
-
-
-class _Pickler(cloudpickle.Pickler):
-    """Also takes functools' caches, which pickle by name or hold a lock."""
-
-    def reducer_override(self, item: Any) -> Any:
-        cached = item.__wrapped__ if isinstance(item, _CACHED_FUNCTION) else None
-        if isinstance(cached, types.FunctionType) and _is_own_name(item.__module__):
-            return _cached, (cached, item.cache_parameters())
-        if type(item) is functools.cached_property:
-            return functools.cached_property, (item.func,), {"attrname": item.attrname}
-        return super().reducer_override(item)
-
-
-def _cached(function: Callable[..., Any], parameters: dict[str, Any]) -> Any:
-    return functools.lru_cache(**parameters)(function)
-
-
-def pickle_by_value(value: Any) -> bytes:
-    """Pickle, taking along the code of the user's own modules."""
-    walk = _Walk(value)
-    modules = {sys.modules[name] for name in walk.own_modules - {"__main__"} if name in sys.modules}
-    modules = {m for m in modules if m.__name__ not in cloudpickle.list_registry_pickle_by_value()}
-    for module in modules:
-        cloudpickle.register_pickle_by_value(module)
-    try:
-        _Pickler(buffer := io.BytesIO()).dump(value)
-        return buffer.getvalue()
-    except Exception as error:
-        raise InputError(
-            f"the model cannot be sent to workers: {error}. Open files, locks and connections "
-            "inside the function, or build the model in a model file."
-        ) from None
-    finally:
-        for module in modules:
-            cloudpickle.unregister_pickle_by_value(module)
 
 
 def fingerprint(value: Any) -> str:
     """A digest of code and data. Unlike a pickle's, it survives a restart of the notebook."""
     return _Walk(value).digest.hexdigest()
+
+
+def own_modules(value: Any) -> set[str]:
+    """The names of the user's modules whose code `value` refers to."""
+    return _Walk(value).own_modules
 
 
 class _Walk:
@@ -141,7 +106,7 @@ class _Walk:
             return [item.__code__, item.__defaults__, item.__kwdefaults__, *_closure(item), *used]
         if isinstance(item, staticmethod | classmethod | property):
             return [item.fget if isinstance(item, property) else item.__func__]
-        if isinstance(item, _CACHED_FUNCTION):
+        if isinstance(item, CACHED_FUNCTION):
             return [item.__wrapped__]
         if isinstance(item, functools.cached_property):
             return [item.func]
@@ -157,7 +122,7 @@ class _Walk:
 
     def _is_own(self, name: str | None) -> bool:
         name = name or "__main__"
-        if own := _is_own_name(name):
+        if own := is_own_name(name):
             self.own_modules.add(name)
         return own
 

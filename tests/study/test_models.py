@@ -132,7 +132,8 @@ def test_a_notebooks_problem_is_known_again_unless_code_or_data_change():
 
 KINDS = """
 import functools, pickle, sys, types, numpy as np, scipy.stats
-from daslice.study.model.closures import fingerprint, pickle_by_value
+from daslice.study.model.closures import fingerprint
+from daslice.study.model.copies import pickle_by_value
 value = float(sys.argv[1])
 exec(f'''
 @functools.lru_cache

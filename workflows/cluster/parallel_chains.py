@@ -14,7 +14,7 @@ from threadpoolctl import threadpool_limits
 from daslice.kernels.arrays import Arrays
 from daslice.kernels.chain import Chain, ChainSpec, join
 from daslice.kernels.errors import SweepError
-from daslice.study.model.closures import pickle_by_value
+from daslice.study.model.copies import pickle_by_value
 from daslice.workflows.cluster.tasks import ONE_AT_A_TIME
 from daslice.workflows.cluster.watch import DEFAULT_WAIT, ClusterWatch
 

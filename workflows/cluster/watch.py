@@ -13,7 +13,7 @@ from daslice.workflows.cluster.machine import require_same
 
 DEFAULT_WAIT = 60.0
 _ANSWER_SECONDS = 30
-_SECONDS_BETWEEN_LOOKS = 1.0
+_SECONDS_BETWEEN_LOOKS = 0.4
 _SECONDS_BEFORE_NOTE = 3.0
 # Source text, since a worker without daslice shuts down on a function that it cannot import.
 _REPORT = "__import__('daslice.workflows.cluster.machine', fromlist=['_']).installation()"
@@ -28,7 +28,11 @@ class ClusterWatch:
         self._last_worker_seen = time.monotonic()
         self._told_of_wait = self._told_of_threads = False
 
-    def look(self) -> None:
+    @property
+    def vetted(self) -> list[str]:
+        return [address for address in self.workers if address in self._vetted]
+
+    def look(self, in_need: bool = True) -> None:
         """Call this often. It raises once the cluster can no longer do the work."""
         now = time.monotonic()
         if now < self._next_look:
@@ -36,7 +40,7 @@ class ClusterWatch:
         self._next_look = now + _SECONDS_BETWEEN_LOOKS
         self.workers = self.ask(lambda: self.client.scheduler.ncores())
         self._vet([address for address in self.workers if address not in self._vetted])
-        if self.workers:
+        if self.workers or not in_need:
             self._last_worker_seen, self._told_of_wait = now, False
         elif now - self._last_worker_seen > self._wait:
             raise SweepError(

@@ -1,0 +1,31 @@
+"""Memory in which a model's process shows what it evaluates. It outlives a crash."""
+
+import mmap
+
+import numpy as np
+
+from daslice.kernels.arrays import Array
+
+BYTES = 2**23  # of a sparse file
+_HEADER = 3
+
+
+class Beacon:
+    """`header` holds a count that is odd during an evaluation, its level, and its point's size."""
+
+    def __init__(self, descriptor: int) -> None:
+        memory = memoryview(mmap.mmap(descriptor, BYTES))
+        self.header = memory[: 8 * _HEADER].cast("q")
+        self.numbers = memory[8 * _HEADER :].cast("d")
+
+    @property
+    def count(self) -> int:
+        return self.header[0]
+
+    @property
+    def level(self) -> int:
+        return self.header[1]
+
+    @property
+    def point(self) -> Array:
+        return np.array(self.numbers[: self.header[2]])

@@ -1,0 +1,130 @@
+"""The model's own process: load the subject, then run one job after another."""
+
+import pickle
+import sys
+from collections.abc import Callable
+from contextlib import ExitStack, suppress
+from dataclasses import dataclass
+from multiprocessing.connection import Connection
+from typing import Any
+
+import cloudpickle
+from threadpoolctl import threadpool_limits
+
+from daslice.kernels.errors import DasliceError, SamplingError, SweepError
+from daslice.study.model.blame import describe, users_traceback
+from daslice.study.model.copies import Copy
+from daslice.workflows.cluster.beacon import Beacon
+
+
+@dataclass(frozen=True)
+class Shipment:
+    """All that a process needs to load a subject."""
+
+    pickled: bytes
+    is_model: bool  # a study's bundle and probe; otherwise any object, by value
+    threads: int | None
+    imports: tuple[str, ...]  # libraries that are safe to import before a fork
+
+
+@dataclass(frozen=True)
+class Surroundings:
+    """What a job is given."""
+
+    subject: Any
+    beacon: Beacon
+    journal: int  # a file's descriptor, for what must outlive a crash
+    describe: Callable[[BaseException], str] = describe
+    with_own_paths: Callable[[str], str] = str
+
+
+class Raised(Exception):
+    """A job's exception on its way. Only the driver may have the code that unpickles it."""
+
+    @classmethod
+    def of(cls, error: BaseException, here: Surroundings) -> "Raised":
+        pickled = b""
+        for dumps in (pickle.dumps, cloudpickle.dumps):
+            with suppress(Exception):
+                pickled = pickled or dumps(error)
+        text = str(error) if isinstance(error, DasliceError) else here.describe(error)
+        return cls(text, pickled, here.with_own_paths(users_traceback(error)))
+
+    def __str__(self) -> str:
+        return self.args[0]
+
+    def original(self) -> Exception:
+        text, pickled, lines = self.args
+        with suppress(Exception):
+            if isinstance(error := pickle.loads(pickled), Exception):
+                if lines and not isinstance(error, DasliceError):
+                    error.add_note(f"In the model's process:\n{lines.rstrip()}")
+                return error
+        return SamplingError(text)
+
+
+def serve(channel: int, beacon: int, journal: int, *, folder: str) -> None:
+    if "numpy.random" in sys.modules:  # or all forks would draw the same numbers
+        sys.modules["numpy.random"].seed()
+    owner = Connection(channel)
+    with suppress(EOFError, ConnectionError), ExitStack() as stack:
+        shipment, probed = owner.recv()
+        try:
+            here = Surroundings(
+                beacon=Beacon(beacon), journal=journal, **_load(shipment, probed, folder, stack)
+            )
+        except BaseException as error:
+            owner.send(str(error) if isinstance(error, DasliceError) else describe(error))
+            return
+        if shipment.threads:
+            threadpool_limits(shipment.threads)
+        del shipment
+        owner.send(None)
+        while True:
+            owner.send_bytes(_answer(here, owner.recv_bytes()))
+
+
+def _answer(here: Surroundings, request: bytes) -> bytes:
+    try:
+        job, arguments = pickle.loads(request)
+        return pickle.dumps(job(here, *arguments))
+    except BaseException as error:
+        return pickle.dumps(Raised.of(error, here))
+    finally:
+        for stream in (sys.stdout, sys.stderr):
+            with suppress(Exception):
+                stream.flush()
+
+
+def _load(shipment: Shipment, probed: bool, folder: str, stack: ExitStack) -> dict[str, Any]:
+    if not shipment.is_model:
+        copy = Copy(shipment.pickled)
+        stack.enter_context(copy.importable())
+        return {"subject": copy.value}
+    from daslice.study.model.built import Model
+    from daslice.study.model.probe import probes_differ
+
+    bundle, probe = pickle.loads(shipment.pickled)
+    model = Model(bundle, folder, probed)
+    if differences := probes_differ(probe, model.probe):
+        raise SweepError(
+            f"the driver and a worker disagree on {differences[0]}. The model must be "
+            "the same wherever it is built: seed any random numbers that it draws."
+        )
+    stack.enter_context(model.reachable())
+    return {"subject": model, "describe": model.describe, "with_own_paths": model.with_own_paths}
+
+
+def evaluate(here: Surroundings, pickled_job: bytes, pickled_arguments: bytes) -> bytes:
+    """The job that runs a caller's function of the subject, as one evaluation."""
+    try:
+        job, arguments = pickle.loads(pickled_job), pickle.loads(pickled_arguments)
+    except Exception as error:
+        raise SweepError(f"the model's process cannot load its job: {error!r}") from None
+    header = here.beacon.header
+    header[2] = 0
+    header[0] += 1
+    try:
+        return cloudpickle.dumps(job(here.subject, *arguments))
+    finally:
+        header[0] += 1
