@@ -19,7 +19,7 @@ if TYPE_CHECKING:
     from daslice.workflows.store.cell import Cell
     from daslice.workflows.store.folder import Store
 
-_MOST_LISTED, _NARROWEST = 60, 40
+_MOST_LISTED, _NARROWEST = 60, 50
 
 
 class Terminal:
@@ -57,6 +57,8 @@ class Terminal:
             _print(self._errors, _wrapped(f"Warning: {text}", self._errors.width), "yellow")
 
     def plan(self, part: "Prepared", plan: "Plan", store: "Store") -> None:
+        from daslice.study.problems.logistic import WHAT_WAS_READ  # loads Numba
+
         resumed = sum(chain.steps > 0 for chain in plan.chains)
         size = plan.bytes_needed(len(part.model.problem.x0), len(part.model.quantities.names))
         self.say(
@@ -69,6 +71,8 @@ class Terminal:
             self.say(f"The model sees these files: {', '.join(files[:8])}{more}")
         if part.model.problem.source:
             self.say(f"Data: {part.model.problem.source}")
+        if read := WHAT_WAS_READ.get(part.model.problem):
+            self.say(read)
         if plan.longer:
             self.say(f"{plan.longer:,} finished cells have more draws than asked, and keep them.")
 

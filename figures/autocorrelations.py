@@ -3,7 +3,8 @@
 import xarray as xr
 from matplotlib.figure import Figure
 
-from daslice.figures.style import KIND_COLOURS, kind_title, panels, sampler_title
+from daslice.figures.style import KIND_COLOURS, footnote, kind_title, panels, sampler_title
+from daslice.figures.tables import first_quantity
 
 _COLUMNS = 3
 
@@ -23,4 +24,5 @@ def draw(cube: xr.Dataset, details: xr.Dataset) -> Figure | None:
         axes.axhline(0, color="black", linewidth=0.5)
         axes.set(title=sampler_title(label), xlabel="lag", ylabel="autocorrelation")
         axes.legend()
+    footnote(figure, f"Of {first_quantity(cube)}.")
     return figure

@@ -17,7 +17,7 @@ from daslice.figures import (
 )
 from daslice.figures.style import SETTINGS
 
-Drawing = Callable[[xr.Dataset, xr.Dataset], Figure | None]
+Drawing = Callable[[xr.Dataset, xr.Dataset], Figure | list[Figure] | None]
 
 _BY_MODEL: dict[str, dict[str, Drawing]] = {
     "daslice.study.problems.bimodal:build": {
@@ -39,7 +39,14 @@ _FOR_ANY_MODEL: dict[str, Drawing] = {
 def draw_all(cube: xr.Dataset, details: xr.Dataset) -> dict[str, Figure]:
     with matplotlib.rc_context(SETTINGS):
         for drawings in (_BY_MODEL.get(cube.attrs["model"], {}), _FOR_ANY_MODEL):
-            drawn = {name: draw(cube, details) for name, draw in drawings.items()}
-            if figures := {name: figure for name, figure in drawn.items() if figure is not None}:
+            figures: dict[str, Figure] = {}
+            for name, draw in drawings.items():
+                figures |= _pages(name, draw(cube, details))
+            if figures:
                 return figures
     return {}
+
+
+def _pages(name: str, drawn: Figure | list[Figure] | None) -> dict[str, Figure]:
+    pages = [drawn] if isinstance(drawn, Figure) else drawn or []
+    return {f"{name}_{k + 1}" if k else name: page for k, page in enumerate(pages)}

@@ -13,6 +13,7 @@ class Table(NamedTuple):
     headings: list[str]
     rows: list[list[str]]
     groups: int = 0  # leading columns that may be shown as titles over their rows
+    keys: int = 1  # the columns after those that tell which row it is
 
 
 def relative_error(cube: xr.Dataset) -> xr.DataArray:
@@ -124,7 +125,8 @@ def comparison_table(summary: xr.Dataset) -> Table:
         for many in [row["part"].endswith("-seeds")]
     ]
     gains = ["gain, f (with burn-in)", "gain, worst x", "exact/n_eff"]
-    return Table(["part", "method", "h", *gains, "R-hat", "z", "error gain", "coverage"], rows, 1)
+    headings = ["part", "method", "h", *gains, "R-hat", "z", "error gain", "coverage"]
+    return Table(headings, rows, groups=1, keys=2)
 
 
 def show_h(h: float, cube: xr.Dataset) -> str:

@@ -7,7 +7,7 @@ from rich.cells import cell_len, chop_cells
 
 from daslice.figures.tables import Table
 
-_LONGEST_KEY = 16  # where room is short, a longer one gets a line of its own
+_LONGEST_KEY = 20  # where room is short, a longer one gets a line of its own
 
 
 def lines(table: Table, width: int) -> list[str]:
@@ -26,7 +26,7 @@ def lines(table: Table, width: int) -> list[str]:
         widths[0] = _widths(headings[:1], short)[0]
     gap = 1 if _span(widths, 1) <= width < _span(widths, 2) else 2
     shown: list[str] = []
-    for columns in _split(widths, gap, width):
+    for columns in _split(widths, table.keys, gap, width):
         body = [(title, [row[k] for k in columns]) for title, row in zip(titles, rows, strict=True)]
         shown += [""] * bool(shown)
         shown += _block(
@@ -57,12 +57,13 @@ def _span(widths: list[int], gap: int) -> int:
     return sum(widths) + gap * (len(widths) - 1)
 
 
-def _split(widths: list[int], gap: int, width: int) -> list[list[int]]:
-    """Sets of columns that fit, each led by the first."""
-    blocks = [[0]]
-    for column in range(1, len(widths)):
-        if len(blocks[-1]) > 1 and _span([widths[k] for k in [*blocks[-1], column]], gap) > width:
-            blocks.append([0])
+def _split(widths: list[int], keys: int, gap: int, width: int) -> list[list[int]]:
+    """Sets of columns that fit, each led by the keys."""
+    blocks = [[*range(keys)]]
+    for column in range(keys, len(widths)):
+        too_wide = _span([widths[k] for k in [*blocks[-1], column]], gap) > width
+        if too_wide and len(blocks[-1]) > keys:
+            blocks.append([*range(keys)])
         blocks[-1].append(column)
     return blocks
 

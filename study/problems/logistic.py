@@ -4,12 +4,14 @@ import functools
 import math
 from collections.abc import Sequence
 from pathlib import Path
+from weakref import WeakKeyDictionary
 
 import numpy as np
+from numpy.typing import NDArray
 from scipy.special import expit
 
 from daslice.kernels.arrays import Array
-from daslice.kernels.errors import InputError
+from daslice.kernels.errors import InputError, option
 from daslice.kernels.method import check_count
 from daslice.kernels.target.gaussian import Gaussian
 from daslice.kernels.target.quantities import Vectorised
@@ -17,6 +19,10 @@ from daslice.kernels.target.terms import CompiledFunction, LogDensity, linear_mo
 from daslice.study.problem import Problem
 from daslice.study.problems import stand_in
 from daslice.study.problems.logistic_compiled import sum_log_sigmoid
+
+# What was read from a table. It is kept beside the problem, whose attributes identify a study.
+WHAT_WAS_READ: WeakKeyDictionary[Problem, str] = WeakKeyDictionary()
+_MOST_NAMED = 50
 
 
 def build(
@@ -34,7 +40,7 @@ def build(
     if not isinstance(prior_sd, int | float) or not 0 < prior_sd < math.inf:
         raise InputError(f"params.prior_sd must be positive, not {prior_sd!r}")
     check_count("params.shuffle_seed", shuffle_seed, 0)
-    if isinstance(features, str) and features != "all":
+    if not np.iterable(features) or (isinstance(features, str) and features != "all"):
         raise InputError(f'params.features must be a list of columns or "all", not {features!r}')
     if data is not None:
         from daslice.study.table.reader import read_table
@@ -58,18 +64,29 @@ def build(
         (values, is_positive), source = stand_in.generate(), stand_in.SOURCE
     else:
         raise InputError(
-            "params.label, positive and features describe a table: give it with --data"
+            f"params.label, positive and features describe a table: give it with {option('data')}"
         )
 
     order = np.random.default_rng(shuffle_seed).permutation(len(values))
     design, signs = design_matrix(values)[order], np.where(is_positive, 1.0, -1.0)[order]
     held_out, signed = design[0].copy(), signs[1:, None] * design[1:]
-    return Problem(
+    problem = Problem(
         functools.partial(log_likelihood_at, signed, engine),
         posterior_mode(signed, prior_sd),
         Gaussian(0.0, prior_sd**2),
         Vectorised(lambda states: expit(states @ held_out)),
         source=source,
+    )
+    if data is not None:
+        WHAT_WAS_READ[problem] = _describe(is_positive, f"{label} = {positive}", table.names)
+    return problem
+
+
+def _describe(is_positive: NDArray[np.bool_], positive: str, names: Sequence[str]) -> str:
+    more = f" and {len(names) - _MOST_NAMED:,} more" * (len(names) > _MOST_NAMED)
+    return (
+        f"Read {len(is_positive):,} rows, {is_positive.sum():,} of them with {positive}, and "
+        f"{len(names):,} feature{'s' * (len(names) > 1)}: {', '.join(names[:_MOST_NAMED])}{more}"
     )
 
 

@@ -19,7 +19,7 @@ from daslice.workflows.store.folder import FORMAT_VERSION
 
 KINDS = ("plain", "delayed")
 _CHAINS, _TRACE_POINTS, _LAGS, _BINS = 4, 500, 100, 40
-_QUANTITIES, _COORDINATES = 3, 3
+_TRACED, _QUANTITIES, _COORDINATES = 64, 6, 3  # the last two get histograms
 _DRAWS = 10_000_000  # no further chain is read beyond this many in all
 
 
@@ -56,15 +56,19 @@ def _describe(results: Results, cube: xr.Dataset, label: str, kind: str) -> xr.D
         opening = read_arrays(results.below(f"cells/{name}"), ("opening",))[1].get("opening")
     except DasliceError:  # unfinished or damaged, which the cube and `daslice status` report
         return None
-    names = quantity_names(cube)[:_QUANTITIES]
-    series = {name: traces[name].values for name in names}
+    names = quantity_names(cube)[:_TRACED]
+    series = {name: traces[name].values for name in names[:_QUANTITIES]}
     for k in range(min(_COORDINATES, traces.sizes["dim"])):
         series[f"x[{k}]"] = traces["x"].values[:, :, k]
-    part = xr.Dataset({"h": h, **_mixing(series[names[0]]), **_marginals(series)})
+    thinned = _thinned([traces[name].values for name in names])
+    part = xr.Dataset({"h": h, **_mixing(series[names[0]]), **thinned, **_marginals(series)})
     if opening is not None:
         part = part.assign(_opening(opening))
     indices = {dim: np.arange(size) for dim, size in part.sizes.items()}
-    part = part.assign_coords(indices | {"variable": np.array(list(series), object)})
+    labels = {"variable": np.array(list(series), object), "quantity": np.array(names, object)}
+    part = part.assign_coords(indices | labels)
+    if "quantity" not in cube.dims:
+        part = part.squeeze("quantity", drop=True)
     return part.expand_dims(kind=np.array([kind], object))
 
 
@@ -76,12 +80,17 @@ def _mixing(f: Any) -> dict[str, Any]:
         if last < len(correlations):
             break
     lags = np.unique(np.linspace(0, min(last, len(correlations) - 1), _LAGS).astype(int))
-    draws = np.unique(np.linspace(0, f.shape[1] - 1, _TRACE_POINTS).astype(int))
     return {
         "lag": ("lag_index", lags.astype(float)),
         "autocorrelation": ("lag_index", correlations[lags]),
+    }
+
+
+def _thinned(quantities: list[Any]) -> dict[str, Any]:
+    draws = np.unique(np.linspace(0, quantities[0].shape[1] - 1, _TRACE_POINTS).astype(int))
+    return {
         "trace_draw": ("point", draws.astype(float)),
-        "trace": (("chain", "point"), f[:, draws]),
+        "trace": (("quantity", "chain", "point"), [f[:, draws] for f in quantities]),
     }
 
 
