@@ -64,18 +64,17 @@ def run(
 ) -> None:
     """Run what is missing of a study, then draw its figures and write its report."""
     from daslice._prepare import Prepared
-    from daslice._run import Where, plan_part, run_parts
+    from daslice._run import run_parts
     from daslice._terminal import Terminal
+    from daslice.workflows.cluster.where import Where
     from daslice.workflows.results.concerns import concerns
     from daslice.workflows.status import failed_cells
-    from daslice.workflows.store.folder import Store
+    from daslice.workflows.studies import plan_studies
 
     terminal, where, failed = Terminal(), Where(workers, scheduler, None, wait), []
     parts = _prepare(study, scale, data, engine, overrides)
     if dry_run:
-        for part in parts:
-            store = Store(out.expanduser() / part.name)
-            plan = plan_part(part, store)[1]
+        for part, (store, _, plan) in zip(parts, plan_studies(parts, out), strict=True):
             terminal.plan(part, plan, store)
             terminal.cells([str(chain.cell) for chain in plan.chains])
         return

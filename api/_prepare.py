@@ -1,22 +1,15 @@
 """From what the user names to checked studies with built models, before any cluster starts."""
 
-from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 from daslice.kernels.errors import InputError
 from daslice.study.model.built import Model
 from daslice.study.model.bundle import FROM_PYTHON, bundle_model, bundle_problem
+from daslice.study.prepared import Prepared
 from daslice.study.problem import Problem
 from daslice.study.spec import Study, parse_study
 from daslice.study.study_file import read_studies
-
-
-@dataclass(frozen=True)
-class Prepared:
-    name: str
-    study: Study
-    model: Model
 
 
 def prepare(
@@ -42,8 +35,9 @@ def prepare(
         if name is not None and len(files) > 1:
             raise InputError(f"{source} is several studies, which keep their own names")
         parts = [
-            Prepared(name or f.name, f.study, Model(bundle_model(f.study, f.path, engine)))
+            Prepared(name or f.name, f.study, model, f.compared_in)
             for f in files
+            for model in [Model(bundle_model(f.study, f.path, engine))]
         ]
     else:
         raise InputError(

@@ -21,6 +21,7 @@ class StudyFile:
     name: str  # the results go to OUT/<name>
     study: Study
     path: Path | None  # None if it is built in
+    compared_in: str | None
 
 
 def read_studies(
@@ -37,7 +38,7 @@ def read_studies(
     keys = _read_toml(path)
     is_group = built_in and "parts" in keys
     parts = keys["parts"] if is_group else {path.stem: None}
-    studies = []
+    studies, compared_in = [], path.stem if is_group and keys.get("compared") else None
     for name, preset in parts.items():
         own = _read_toml(PRESETS / preset) if preset else keys
         at_paper_scale = own.pop("paper", None)
@@ -51,7 +52,7 @@ def read_studies(
             own = _merge(own, {"params": {"data": str(Path(data).absolute())}})
         study = parse_study(_merge(own, overrides), name if built_in else str(source))
         where = None if built_in else path.parent.resolve() / path.name
-        studies.append(StudyFile(name, study, where))
+        studies.append(StudyFile(name, study, where, compared_in))
     return studies
 
 

@@ -105,6 +105,8 @@ def test_the_beyond_study_compares_its_parts(tmp_path, client):
     assert summary["gain"][baselines].values.tolist() == [1.0] * 8
     assert summary["z"].notnull().all()
     assert (tmp_path / "beyond" / "figures" / "beyond.pdf").exists()
+    assert ".png" not in invoke("figures", tmp_path / "beyond" / "funnel")
+    assert not list(tmp_path.glob("beyond/*/figures"))
 
 
 def test_the_wheel_holds_every_file_of_the_package(tmp_path):

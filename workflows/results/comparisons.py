@@ -1,4 +1,4 @@
-"""The `beyond` study's summary: each method of each part beside its plain baseline."""
+"""The summary of a group of studies: each method of each part beside its plain baseline."""
 
 import json
 
@@ -26,7 +26,7 @@ _LONG_NAMES = {
 }
 
 
-def compare(parts: dict[str, xr.Dataset], references: dict[str, float]) -> xr.Dataset:
+def compare(name: str, parts: dict[str, xr.Dataset], references: dict[str, float]) -> xr.Dataset:
     """One row for each part, method and level. `references` has the true means."""
     rows = []
     for part, cube in parts.items():
@@ -34,15 +34,15 @@ def compare(parts: dict[str, xr.Dataset], references: dict[str, float]) -> xr.Da
         table = table.assign_coords(delayed=table["h"] != cube.attrs["h_ref"])
         rows.append(table.assign_coords(part=("row", np.full(table.sizes["row"], part, object))))
     summary = xr.concat(rows, "row")
-    for name in ("sampler", "baseline"):
-        summary[name] = summary[name].astype(str).astype(object)
-    for name, long_name in _LONG_NAMES.items():
-        summary[name].attrs = {"long_name": long_name, "units": "1"}
+    for key in ("sampler", "baseline"):
+        summary[key] = summary[key].astype(str).astype(object)
+    for key, long_name in _LONG_NAMES.items():
+        summary[key].attrs = {"long_name": long_name, "units": "1"}
     sources = {cube.attrs["data_source"] for cube in parts.values()} - {""}
     found = [f"{part}: {text}" for part, cube in parts.items() for text in concerns(cube)]
     return summary.assign_attrs(
         format_version=FORMAT_VERSION,
-        name="beyond",
+        name=name,
         model=MODEL,
         data_source="; ".join(sorted(sources)),
         concerns=json.dumps(found),
