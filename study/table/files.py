@@ -35,12 +35,12 @@ def open_grids(
 
     `words` are expected in the file, and tell code pages apart.
     """
-    place = str(path)
+    place = path.name  # a study reads a private copy, whose folder means nothing to the user
     try:
         with path.open("rb") as stream:
             content = _read_within_limit(stream, place)
     except OSError as error:
-        raise InputError(f"Cannot read the table {place}: {error.strerror}.") from error
+        raise InputError(f"Cannot read the table {path}: {error.strerror}.") from error
     with _damage_reported(place):
         content, place = _unpack(content, place)
         if content.startswith(_ZIP):

@@ -2,11 +2,13 @@
 
 import difflib
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from contextlib import suppress
+from dataclasses import dataclass, replace
 from itertools import islice
 
 from daslice.kernels.errors import InputError
 from daslice.study.table.cells import Grid, Row, cell_text, listing, name_key, quoted
+from daslice.study.table.first_rows import could_be_data, has_row_names, is_a_value
 from daslice.study.table.numbers import is_number
 
 HEADER_SEARCH_ROWS = 100
@@ -17,6 +19,8 @@ class Header:
     grid: Grid
     row: int
     names: list[str]
+    row_names: bool = False  # whether the first column holds them
+    hint: str = ""
 
     def index(self, name: str, option: str) -> int:
         """The position of a column; the exact spelling wins over a loose match."""
@@ -35,17 +39,21 @@ class Header:
         close = difflib.get_close_matches(name_key(name), by_key, n=1, cutoff=0.5) or [
             key for key in by_key if key.startswith(name_key(name))
         ]
+        counted = " Columns go by name, not by position." if name.isdigit() else ""
         suggestion = f" Did you mean {quoted(by_key[close[0]])}?" if close else ""
         raise InputError(
-            f"{place}: no column {name!r} ({option}).{suggestion} "
-            f"The columns are {listing(list(by_key.values()))}.{self.grid.encoding_hint}"
+            f"{place}: no column {name!r} ({option}).{suggestion}{counted} "
+            f"The columns are {listing(list(by_key.values()))}.{self.hint}{self.grid.encoding_hint}"
         )
 
 
 def find_header(grids: Sequence[Grid], wanted: Sequence[str]) -> Header:
-    """The earliest row that has the most wanted names and, of those, the most words."""
+    """The earliest row that has the most wanted names and, of those, the most words.
+
+    The label is wanted first. Spaces delimit only where no other mark does as well.
+    """
     keys = {name_key(name) for name in wanted}
-    candidates: list[tuple[tuple[int, int], Header]] = []
+    candidates: list[tuple[tuple[int, bool, int], Header]] = []
     failures = []
     for grid in grids:
         try:
@@ -53,23 +61,43 @@ def find_header(grids: Sequence[Grid], wanted: Sequence[str]) -> Header:
                 names = [cell_text(cell) for cell in cells]
                 matches = len(keys.intersection(map(name_key, names)))
                 words = sum(1 for name in names if name and not is_number(name))
-                candidates.append(((matches, words), Header(grid, number, names)))
+                is_split = len(names) > 1 and grid.delimiter != " "
+                candidates.append(((matches, is_split, words), Header(grid, number, names)))
         except InputError as error:  # expected of a wrong delimiter; the right one fails again
             failures.append(error)
     if not candidates:
         raise failures[0] if failures else InputError(f"{grids[0].place} is empty.")
-    (matches, _), header = max(candidates, key=lambda candidate: candidate[0])
-    if failures and not matches and len(failures) == len(grids):
+    (matches, *_), header = max(candidates, key=lambda candidate: candidate[0])
+    is_spaced = header.grid.delimiter == " " and len(header.names) > 1
+    if failures and not matches and len(failures) >= max(len(grids) - 1, 1) and not is_spaced:
         raise failures[0]
     sheets = {
-        other.grid.sheet or "": None for (count, _), other in candidates if count == len(keys)
+        other.grid.sheet or "": None for (count, *_), other in candidates if count == len(keys)
     }
     if len(sheets) > 1:
         raise InputError(
             f"{header.grid.place}: the sheets {listing(list(sheets))} all have these columns. "
             "Choose one with params.sheet."
         )
-    return header
+    return _held_against_rows(header, wanted[0])
+
+
+def _held_against_rows(header: Header, label: str) -> Header:
+    below: list[list[str]] = []
+    with suppress(InputError):  # reported when the rows are read
+        for number, cells in islice(header.grid.rows(), 2 * HEADER_SEARCH_ROWS):
+            below += [list(map(cell_text, cells))] * (number > header.row)
+    if header.grid.sheet is None and has_row_names(header.names, below):
+        return replace(header, names=["", *header.names], row_names=True)
+    if not could_be_data(header.names, below):
+        return header
+    advice = "Add a first row that names the columns."
+    if is_a_value(label, header.names, below):
+        raise InputError(
+            f"{header.grid.place}: the header is missing. {label!r} (params.label) is in row "
+            f"{header.row}, but that row is data. {advice}"
+        )
+    return replace(header, hint=f" If that row is data, the header is missing. {advice}")
 
 
 def data_rows(
@@ -121,7 +149,8 @@ def _check_width(row: Row, first: Row, header: Header, named_width: int) -> None
     elif named_width <= len(cells) <= width:
         return
     else:
-        reference = f"the header in row {header.row} has {width}"
+        named = "calls for" if header.row_names else "has"
+        reference = f"the header in row {header.row} {named} {width}"
     if len(cells) < named_width:
         advice = f"It ends before column {header.names[len(cells)]!r}; complete or delete it."
     else:
@@ -132,7 +161,7 @@ def _check_width(row: Row, first: Row, header: Header, named_width: int) -> None
 
 def _check_unnamed_are_empty(row: Row, header: Header) -> None:
     number, cells = row
-    for i, cell in enumerate(cells):
+    for i, cell in islice(enumerate(cells), header.row_names, None):
         if (i >= len(header.names) or not header.names[i]) and cell_text(cell):
             raise InputError(
                 f"{header.grid.place}, row {number}: column {i + 1} has a value but no name. "

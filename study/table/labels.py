@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 
 from daslice.kernels.errors import InputError
 from daslice.study.table.cells import Cell, Grid, cell_text, listing, name_key, quoted
+from daslice.study.table.gaps import Gaps
 from daslice.study.table.numbers import readings
 
 _MISSING = {"", "nan", "n/a", "#n/a"}
@@ -16,7 +17,7 @@ _TRUTH_VALUES = {"true": 1.0, "false": 0.0}
 _CLEARLY_NOT_LABELS = 1000  # this many classes, and counting on would only fill memory
 
 
-def _class_key(cell: Cell) -> str | float:
+def class_key(cell: Cell) -> str | float:
     """Equal for the ways that programs write one class, such as 1, 1.0 and TRUE."""
     if values := readings(cell_text(cell)):
         return min(values.values(), key=abs)
@@ -34,22 +35,26 @@ class _Class:
 class LabelReader:
     """Reads the label column block by block."""
 
-    def __init__(self, grid: Grid, name: str, positive: str) -> None:
+    def __init__(self, grid: Grid, name: str, positive: str, gaps: Gaps) -> None:
+        self._gaps = gaps
         self._grid = grid
         self._name = name
         self._positive = positive
-        self._positive_key = _class_key(positive)
+        self._positive_key = class_key(positive)
         self._classes: dict[str | float, _Class] = {}
         self._blocks: list[NDArray[np.bool_]] = []
 
     def add(self, rows: Sequence[int], cells: Sequence[Cell]) -> None:
         is_positive = {}
         for cell, count in Counter(cells).items():
-            key = _class_key(cell)
+            key = class_key(cell)
+            is_positive[cell] = key == self._positive_key
+            if key in _MISSING:
+                self._add_gaps(cell, rows, cells)
+                continue
             if key not in self._classes:
                 self._add_class(key, cell_text(cell), rows[cells.index(cell)])
             self._classes[key].count += count
-            is_positive[cell] = key == self._positive_key
         self._blocks.append(np.array([is_positive[cell] for cell in cells], dtype=bool))
 
     def finish(self) -> NDArray[np.bool_]:
@@ -66,12 +71,15 @@ class LabelReader:
             )
         return np.concatenate(self._blocks)
 
+    def _add_gaps(self, missing: Cell, rows: Sequence[int], cells: Sequence[Cell]) -> None:
+        state = f"missing ({text})" if (text := cell_text(missing)) else "empty"
+        for row, cell in zip(rows, cells, strict=True):
+            if cell == missing:
+                self._gaps.add(
+                    row, self._name, f"the label is {state}. Fill it in or delete the row."
+                )
+
     def _add_class(self, key: str | float, text: str, row: int) -> None:
-        if key in _MISSING:
-            raise InputError(
-                f"{self._grid.at(row, self._name)}: the label is "
-                f"{f'missing ({text})' if text else 'empty'}. Fill it in or delete the row."
-            )
         self._classes[key] = _Class(text, row)
         if len(self._classes) > _CLEARLY_NOT_LABELS:
             raise self._third_class()

@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 
 from daslice.kernels.errors import InputError
 from daslice.study.table.cells import Cell, Grid, cell_text, quoted
+from daslice.study.table.gaps import Gaps
 
 _SPELLINGS = str.maketrans("−’\xa0\u202f\u2009０１２３４５６７８９．，＋－", "-'   0123456789.,+-")
 _LEDGER_NEGATIVE = re.compile(r"\((.+)\)|(.+)-")
@@ -56,7 +57,8 @@ class NumberReader:
     A number such as 1,234 is held as 1.234 until a later cell settles the decimal mark.
     """
 
-    def __init__(self, grid: Grid, names: Sequence[str], decimal: str | None) -> None:
+    def __init__(self, grid: Grid, names: Sequence[str], decimal: str | None, gaps: Gaps) -> None:
+        self._gaps = gaps
         self._grid = grid
         self._names = names
         self._decimal = decimal
@@ -100,7 +102,8 @@ class NumberReader:
                 values[position] = cell
                 continue
             seen = _Sighting(row, name, cell_text(cell))
-            options = self._finite_readings(seen)
+            if not (options := self._finite_readings(seen)):
+                continue
             if self._decimal is None and len(options) == 1:
                 self._decimal, self._settled_by = next(iter(options)), seen
             mark = self._decimal or ("," if "," in seen.text else ".")
@@ -120,10 +123,9 @@ class NumberReader:
         problem = (
             f"{quoted(seen.text)} is not a finite number" if seen.text else "the cell is empty"
         )
-        raise InputError(
-            f"{self._grid.at(seen.row, seen.column)}: {problem}. "
-            "Correct the cell, delete the row, or leave the column out of params.features."
-        )
+        advice = "Correct the cell, delete the row, or leave the column out of params.features."
+        self._gaps.add(seen.row, seen.column, f"{problem}. {advice}")
+        return {}
 
     def _wrong_mark(self, seen: _Sighting, mark: str) -> InputError:
         if earlier := self._settled_by:

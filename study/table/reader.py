@@ -4,6 +4,7 @@ import os
 from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import islice
+from numbers import Real
 from pathlib import Path
 
 import numpy as np
@@ -11,6 +12,7 @@ from numpy.typing import NDArray
 
 from daslice.kernels.errors import InputError
 from daslice.study.table.files import open_grids
+from daslice.study.table.gaps import Gaps
 from daslice.study.table.header import Header, data_rows, find_header
 from daslice.study.table.labels import LabelReader
 from daslice.study.table.numbers import NumberReader
@@ -47,8 +49,14 @@ def read_table(
     """
     if decimal not in (None, ".", ","):
         raise InputError(f'params.decimal must be "." or ",", not {decimal!r}.')
-    if features is not None and (isinstance(features, str) or len(features) == 0):
+    if features is not None and (
+        isinstance(features, str) or not np.ndim(features) or not len(features)
+    ):
         raise InputError(f'params.features must list column names or be "all", not {features!r}.')
+    label = _name(label, "params.label")
+    features = None if features is None else [_name(one, "params.features") for one in features]
+    sheet = None if sheet is None else _name(sheet, "params.sheet")
+    encoding = None if encoding is None else _name(encoding, "params.encoding")
     wanted = [label, *(() if features is None else features)]
     grids = open_grids(
         Path(path).expanduser(), words=[*wanted, str(positive)], encoding=encoding, sheet=sheet
@@ -59,21 +67,23 @@ def read_table(
     columns = _feature_columns(header, label_index, features)
     names = tuple(columns.values())
 
-    labels = LabelReader(header.grid, header.names[label_index], str(positive))
-    numbers = NumberReader(header.grid, [header.names[i] for i in columns], decimal)
+    gaps = Gaps(header.grid)
+    labels = LabelReader(header.grid, header.names[label_index], str(positive), gaps)
+    numbers = NumberReader(header.grid, [header.names[i] for i in columns], decimal, gaps)
     rows = data_rows(header, label_index, list(columns), every_column=features is None)
     count = 0
-    while block := list(islice(rows, _BLOCK_ROWS)):
-        count += len(block)
-        if count > MAX_ROWS or count * len(columns) > MAX_VALUES:
-            raise InputError(
-                f"{place} is over the limit of {MAX_ROWS:,} rows or {MAX_VALUES:,} feature "
-                "values. Use fewer rows, or fewer columns in params.features."
-            )
-        row_numbers, row_cells = zip(*block, strict=True)
-        cells = list(zip(*row_cells, strict=False))  # rows differ only past the last name
-        numbers.add(row_numbers, [cells[i] for i in columns])
-        labels.add(row_numbers, cells[label_index])
+    with gaps.reported():
+        while block := list(islice(rows, _BLOCK_ROWS)):
+            count += len(block)
+            if count > MAX_ROWS or count * len(columns) > MAX_VALUES:
+                raise InputError(
+                    f"{place} is over the limit of {MAX_ROWS:,} rows or {MAX_VALUES:,} feature "
+                    "values. Use fewer rows, or fewer columns in params.features."
+                )
+            row_numbers, row_cells = zip(*block, strict=True)
+            cells = list(zip(*row_cells, strict=False))  # rows differ only past the last name
+            numbers.add(row_numbers, [cells[i] for i in columns])
+            labels.add(row_numbers, cells[label_index])
     if count == 0:
         raise InputError(f"{place} has no rows below the header in row {header.row}.")
 
@@ -85,6 +95,13 @@ def read_table(
                 "constant column cannot be z-scored. Leave it out of params.features."
             )
     return table
+
+
+def _name(value: object, option: str) -> str:
+    """A name such as 2024 arrives as a number from a study file or the command line."""
+    if not isinstance(value, str | Real):
+        raise InputError(f"{option} takes a name, not {value!r}.")
+    return str(value)
 
 
 def _feature_columns(header: Header, label: int, features: Sequence[str] | None) -> dict[int, str]:

@@ -11,7 +11,7 @@ import charset_normalizer
 from daslice.kernels.errors import InputError
 from daslice.study.table.cells import Grid, Row, name_key
 
-_DELIMITERS = ",;\t|"
+_DELIMITERS = ",;\t| "
 _SAMPLE_BYTES = 2**16
 _BYTE_ORDER_MARKS = {  # UTF-32 first: its little-endian mark begins with that of UTF-16
     codecs.BOM_UTF32_LE: "utf-32",

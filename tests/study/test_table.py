@@ -232,3 +232,57 @@ def test_size_limits_hold_for_the_unpacked_table(read, monkeypatch, module, limi
     monkeypatch.setattr(module, limit, size)
     with pytest.raises(InputError, match="over the limit"):
         read(archive({"t.csv": column(*[1, 2] * 500)}), **ONE_COLUMN)
+
+
+R_TABLE = [['"a"', '"b"', '"Kind"']] + [
+    [f'"{name}"', str(a), str(b), f'"{kind}"']
+    for name, (a, b), kind in zip("731", VALUES, ["Forêt", "Dry land", "Forêt"], strict=True)
+]
+
+
+@pytest.mark.parametrize("features", [["a", "b"], None])
+@pytest.mark.parametrize("delimiter", [" ", "   ", ",", ";", "\t", "|"])
+def test_a_table_from_r_with_row_names(read, delimiter, features):
+    found = read("\n".join(map(delimiter.join, R_TABLE)), features=features)
+    assert found.features.tolist() == VALUES
+    assert (found.names, found.positive.tolist()) == (("a", "b"), [True, False, True])
+
+
+def test_a_spare_cell_on_every_row_is_no_row_name(read):
+    with pytest.raises(InputError, match="row 2 has 3 cells"):
+        read("a,Kind\n1,5,0\n1,7,1\n2,5,0", **ONE_COLUMN)
+
+
+@pytest.mark.parametrize("label", ["yes", "no", 1, "Kind"])
+def test_a_missing_header_is_named(read, label):
+    rows = "0.5,2,yes,1\n1.5,3,no,0\n2.5,7,yes,1\n3.5,4,no,1"
+    with pytest.raises(InputError, match="header is missing"):
+        read(rows, label=label, positive="yes", features=None)
+
+
+@pytest.mark.parametrize(("names", "label"), [("0,1,2", 0), ("4,2020,2021", 4), ("y,0.4,0.5", "y")])
+def test_numbers_may_name_columns(read, names, label):
+    found = read(f"{names}\n0,5,6\n1,7,9", label=label, positive=1, features=None)
+    assert found.features.tolist() == [[5, 6], [7, 9]]
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"label": 4}, "no column '4'.*by name"),
+        ({"features": [1, 2]}, "no column '1'"),
+        ({"features": 3}, "must list"),
+        ({"label": ["Kind"]}, "takes a name"),
+        ({"encoding": 12}, "no known encoding"),
+    ],
+)
+def test_options_that_are_not_text(read, options, message):
+    with pytest.raises(InputError, match=message):
+        read(CLEAN, **options)
+
+
+def test_all_gaps_are_counted_and_the_file_goes_by_its_name(read):
+    rows = [f"{'' if i % 10 == 3 else i};{i};{'' if i == 900 else i % 2}" for i in range(1770)]
+    message = r"^mes données.dat, row 5, .* 178 cells .*177 in 'a', 1 in 'Kind'.*5, 15, .*168 more"
+    with pytest.raises(InputError, match=message):
+        read("\n".join(["a;b;Kind", *rows]), positive=1)
