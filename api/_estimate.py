@@ -7,6 +7,7 @@ import xarray as xr
 
 from daslice.kernels import diagnostics
 from daslice.kernels.arrays import Array
+from daslice.kernels.checks import doubts
 from daslice.kernels.errors import DasliceWarning, InputError
 from daslice.kernels.method import Method
 
@@ -50,10 +51,20 @@ def warn_unless_trustworthy(
             f"n_eff of {n_eff.idxmin().item()} is {n_eff.min().item():.0f}, "
             f"below {diagnostics.MIN_N_EFF}"
         )
+    texts = doubts.distinct(doubt for cost in costs for doubt in cost.get("doubts", []))
+    if failed := sum(cost.get("failed_evals", 0) for cost in costs):
+        texts.append(doubts.failed_evaluations(failed))
     if faults:
-        warnings.warn(
-            f"Do not trust this result: {'; '.join(faults)}. "
-            "Take more draws and burn-in, or try another sampler, width or adapt.",
-            DasliceWarning,
-            stacklevel=3,
-        )
+        texts.append(f"Do not trust this result: {'; '.join(faults)}. {_remedies(method)}")
+    if len(costs) == 1:
+        texts.append(doubts.ONE_CHAIN)
+    for text in texts:
+        warnings.warn(text, DasliceWarning, stacklevel=3)
+
+
+def _remedies(method: Method) -> str:
+    options = ["another sampler"]
+    if not method.learns_shape:
+        options += [] if method.sampler == "elliptical" else ["another width"]
+        options += ["adapt=True"]
+    return f"Take more draws and burn-in, or try {' or '.join(options)}."

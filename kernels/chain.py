@@ -4,11 +4,15 @@ import math
 import time
 from collections import defaultdict
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from daslice.kernels.arrays import Array, Arrays
+from daslice.kernels.checks.watch import Watch
+from daslice.kernels.engine.clock import asleep_seconds
 from daslice.kernels.engine.walker import Walker
+from daslice.kernels.faults import CollapseError
 from daslice.kernels.kernel import Target
 from daslice.kernels.learning.adaptation import Adaptation
 from daslice.kernels.method import Method
@@ -36,16 +40,22 @@ class Chain:
         spec.method.check(spec.target, len(spec.x0), spec.burn_in)
         self._spec, self._dim = spec, len(spec.x0)
         self._adaptation = Adaptation(spec.target, spec.method, spec.burn_in, self._dim)
-        self._run_length = 1
+        prior = spec.target.prior
+        scales = prior.scales() if prior else np.full(self._dim, float(spec.method.width))
+        self._watch, self._run_length = Watch(spec.x0, scales), 1
+        self._waiting = np.zeros(2)  # seconds asleep, and in all
         if snapshot is None:
             self._stage = self._stage_steps = 0
             self._burn_in_cost = np.zeros(2)  # CPU seconds and exact evaluations
             self._enter_stage()
             self._walker.start(spec.x0)
+            self._adaptation.observe_start(spec.x0, self._walker.log_likelihood)
         else:
             self._stage, self._stage_steps = snapshot["position"].tolist()
             self._burn_in_cost = snapshot["burn_in_cost"].copy()
+            self._waiting += snapshot.get("waiting", 0.0)
             self._adaptation.restore(snapshot)
+            self._watch.restore(snapshot)
             self._enter_stage()
             self._walker.restore(snapshot)
 
@@ -58,8 +68,8 @@ class Chain:
         """Steps made, burn-in included."""
         return sum(self._adaptation.lengths[: self._stage]) + self._stage_steps
 
-    def costs(self) -> dict[str, float | list[int]]:
-        """Totals over the kept draws, and what burn-in cost."""
+    def costs(self) -> dict[str, Any]:
+        """Totals over the kept draws, what burn-in cost, and reasons to doubt the draws."""
         evaluations = self._walker.evaluations
         return {
             "cpu_time": self._walker.cpu_time,
@@ -68,14 +78,18 @@ class Chain:
             "approx_evals": sum(evaluations[:-1]),
             "level_evals": evaluations,
             "burn_in_cpu_time": float(self._burn_in_cost[0]),
-            "burn_in_exact_evals": int(self._burn_in_cost[1]),
+            "burn_in_exact_evals": int(self._burn_in_cost[1]) + 1,  # with the last stage's start
+            "waiting_share": float(self._waiting[0] / max(self._waiting[1], 1e-9)),
+            "doubts": self._watch.doubts(self._walker),
         }
 
     def snapshot(self) -> Arrays:
         return {
             "position": np.array([self._stage, self._stage_steps]),
             "burn_in_cost": self._burn_in_cost.copy(),
+            "waiting": self._waiting.copy(),
             **self._adaptation.snapshot(),
+            **self._watch.snapshot(self._walker),
             **self._walker.snapshot(),
         }
 
@@ -86,7 +100,7 @@ class Chain:
         control variates; "x", the states whose index is a multiple of `thin`; and in one
         dimension "opening", the loop's rows for the first steps of burn-in.
         """
-        deadline = time.perf_counter() + seconds
+        began, asleep = time.perf_counter(), asleep_seconds()
         trace: dict[str, list[Array]] = defaultdict(list)
         lengths = [*self._adaptation.lengths, draws]
         while self.steps < self._spec.burn_in + draws:
@@ -100,25 +114,34 @@ class Chain:
                 self._adaptation.observe(self._stage, first, self._rows[rows])
                 if self._dim == 1 and not self._spec.method.adapt and first < OPENING_STEPS:
                     trace["opening"].append(self._rows[rows][: OPENING_STEPS - first].copy())
-            if time.perf_counter() >= deadline:
+            self._watch.look(self._walker, self.steps, self.steps - self._spec.burn_in)
+            if time.perf_counter() - began >= seconds:
                 break
+        self._waiting += (asleep_seconds() - asleep, time.perf_counter() - began)
         return {name: np.concatenate(parts) for name, parts in trace.items()}
 
     def _run(self, most: int) -> slice:
         # A step's place in the buffer depends on its index alone, so f rounds the same way
         # wherever the chain was interrupted.
-        start = self._stage_steps % len(self._rows)
+        start, walker, made = self._stage_steps % len(self._rows), self._walker, self.steps
+        most = min(most, self._watch.steps_until_look(walker, made, made - self._spec.burn_in))
         rows = slice(start, min(start + min(most, self._run_length), len(self._rows)))
-        before = self._walker.wall_time
-        self._walker.run(self._rows[rows], self._cheap_draws[rows])
+        before, may_be_cornered = walker.wall_time, self._watch.may_be_cornered(walker, made)
+        try:
+            walker.run(self._rows[rows], self._cheap_draws[rows])
+        except CollapseError:
+            if not (may_be_cornered and self._watch.leave_corner(walker, least_bounds=1)):
+                raise
+            walker.run(self._rows[rows], self._cheap_draws[rows])
         steps = rows.stop - rows.start
-        affordable = _SECONDS_A_RUN * steps / max(self._walker.wall_time - before, 1e-9)
+        affordable = _SECONDS_A_RUN * steps / max(walker.wall_time - before, 1e-9)
         self._run_length = max(1, min(4 * self._run_length, _BUFFER_ROWS, int(affordable)))
         self._stage_steps += steps
         return rows
 
     def _keep(self, trace: dict[str, list[Array]], first: int, rows: slice, thin: int) -> None:
         states, quantities = self._rows[:, : self._dim], self._spec.quantities
+        self._watch.see_kept(states[rows], self._rows[rows, self._exact_column])
         trace["f"].append(quantities(states, rows))
         trace["x"].append(states[rows][-first % thin :: thin].copy())
         if self._walker.kernel.random_length:
@@ -133,6 +156,8 @@ class Chain:
     def _next_stage(self) -> None:
         x, learning_began = self.x, time.thread_time()
         self._adaptation.learn(self._stage)
+        if (modes := self._adaptation.modes_left(self._stage, self._walker)) is not None:
+            self._watch.modes = modes
         spent = self._walker.cpu_time + time.thread_time() - learning_began
         self._burn_in_cost += (spent, self._walker.evaluations[-1] + 1)
         self._stage, self._stage_steps = self._stage + 1, 0
@@ -143,6 +168,7 @@ class Chain:
         kernel = self._adaptation.kernel(self._stage)
         seed = np.random.SeedSequence(self._spec.entropy, spawn_key=(self._stage,))
         self._walker = Walker(kernel, self._dim, seed)
+        self._exact_column = self._dim + len(kernel.target.levels)
         cheap = kernel.subchain + 1 if kernel.random_length else 0
         rows = int(np.clip(8 * _BUFFER_ROWS // max(cheap, 1), 1, _BUFFER_ROWS))
         self._rows = np.zeros((rows, self._walker.row_size))

@@ -2,10 +2,12 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 
 from daslice.kernels.arrays import Array
+from daslice.kernels.engine.plane import NOWHERE
 from daslice.kernels.samplers.sampler import Reference, Sampler
 from daslice.kernels.target.frame import Frame
 from daslice.kernels.target.terms import LogDensity, Term
@@ -22,6 +24,10 @@ class Target:
     prior: Frame | None
     level_set: LevelSet | None = None  # of levels[0]
 
+    def log_prior(self, x: Array) -> Any:
+        """At one point, or one a row, up to a constant."""
+        return -0.5 * (self.prior.whiten(x) ** 2).sum(axis=-1) if self.prior else 0.0
+
 
 @dataclass(frozen=True)
 class Kernel:
@@ -35,6 +41,10 @@ class Kernel:
     random_length: bool = False
     doubling: bool = False  # burn-in only, like `along_axes`
     along_axes: bool = False
+    lines_before_axes: int = 0
+    # Where a NaN, +inf or arithmetic error counts as outside the support: a learnt kernel tries
+    # points that no plain one would. FAR_OUT is well beyond both the state and the frame's bulk.
+    forgive: int = NOWHERE
 
     @property
     def prior_is_reference(self) -> bool:

@@ -1,5 +1,6 @@
 """Lay a kernel out in memory as a `Plane`, converting the prior to the sampler's reference."""
 
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -15,6 +16,7 @@ from daslice.kernels.engine.plane import (
     Plane,
     group_of,
 )
+from daslice.kernels.errors import DasliceError
 from daslice.kernels.kernel import Kernel
 from daslice.kernels.samplers.sampler import Reference
 from daslice.kernels.target.frame import Frame
@@ -41,6 +43,8 @@ class Layout:
         self._width = 2 * dim
         self._mapped: list[tuple[Term, slice]] = []
         self._functions: list[tuple[int, LogDensity, slice]] = []
+        self.notes: dict[str, None] = {}  # on what the functions returned
+        self.raised: Exception | None = None  # by the last evaluation, which then gave NaN
         self._add_reference()
         self._add_levels()
         self.plane = self._allocate()
@@ -106,6 +110,7 @@ class Layout:
             trial=np.zeros(levels + 1),
             depths=np.zeros(levels),
             evaluations=np.zeros(levels + 1, np.int64),
+            steepest=np.zeros(2 + 2 * self.dim),
         )
         self.write_images(self.frame.centre, plane.centre)
         # Even about the origin, a term with its own origin has an image that is not 0.
@@ -116,7 +121,7 @@ class Layout:
                 pointers = (g.address, g.parameters.ctypes.data)
             else:
                 name = self.kernel.level_name(group - 1)
-                self._callbacks.append(_callback(g, plane.scratch[columns], name))
+                self._callbacks.append(self._callback(g, plane.scratch[columns], name))
                 pointers = (id(self._callbacks[-1]), 0)
             plane.terms[index] = (group, columns.start, columns.stop, *pointers)
         return plane
@@ -125,23 +130,35 @@ class Layout:
         kernel, settings = self.kernel, _record(SETTINGS)
         settings["dim"] = self.dim
         settings["levels"] = len(kernel.target.levels) - bool(kernel.subchain)
+        settings["approximations"] = len(kernel.target.levels) - 1
         settings["tail"] = kernel.tail if kernel.student_reference else 0.0
         settings["gaussian_reference"] = kernel.prior_is_reference
         settings["may_stay"] = kernel.sampler.may_stay
-        for name in ("width", "doubling", "subchain", "random_length"):
+        for name in ("width", "doubling", "subchain", "random_length", "forgive"):
             settings[name] = getattr(kernel, name)
         return settings
+
+    def _callback(self, function: LogDensity, argument: Array, name: str) -> Callable[[], float]:
+        copy = argument.copy  # the function may change or keep its argument
+
+        def call() -> float:
+            value = function(copy())
+            return (
+                value if isinstance(value, float) else as_number(value, name, self.notes.setdefault)
+            )
+
+        def call_forgivingly() -> float:
+            self.raised = None
+            try:
+                return call()
+            except DasliceError:
+                raise
+            except (ArithmeticError, ValueError) as error:
+                self.raised = error
+                return math.nan
+
+        return call_forgivingly if self.kernel.forgive else call
 
 
 def _record(dtype: np.dtype[Any]) -> Any:
     return np.zeros(1, dtype)[0]
-
-
-def _callback(function: LogDensity, argument: Array, name: str) -> Callable[[], float]:
-    copy = argument.copy  # the function may change or keep its argument
-
-    def call() -> float:
-        value = function(copy())
-        return value if isinstance(value, float) else as_number(value, name)
-
-    return call

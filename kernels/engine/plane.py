@@ -22,6 +22,8 @@ SETTINGS = np.dtype(
     [
         ("dim", "i8"),
         ("levels", "i8"),  # how many levels a transition tests
+        ("approximations", "i8"),
+        ("forgive", "i8"),
         ("width", "f8"),
         ("tail", "f8"),  # degrees of freedom of a Student-t reference, or 0
         ("gaussian_reference", "?"),
@@ -48,6 +50,8 @@ TERM = np.dtype([(name, "i8") for name in ("group", "start", "stop", "function",
 # in each group (see `slot_of`), and last a bound on the rounding error of those images.
 ROUNDING_BOUND = -1
 REFERENCE_GROUP = 0
+CLIFF = 20.0  # a jump in log-density that no chain crosses
+NOWHERE, FAR_OUT, ANYWHERE = range(3)  # see `Kernel.forgive`
 
 
 class Plane(NamedTuple):
@@ -63,6 +67,8 @@ class Plane(NamedTuple):
     trial: Array  # the candidate's log-density in each group
     depths: Array  # how far below x each level's slice lies, in logs
     evaluations: Any  # a count a group
+    # The steepest change of an approximation: its steepness, the level, x and the candidate.
+    steepest: Array
 
 
 class NotANumber(Exception):
@@ -128,8 +134,19 @@ def log_density(plane: Plane, group: int, a: float, b: float) -> float:
             total += _evaluate_term(plane, plane.terms[index], a, b)
     plane.trial[group] = total
     if not total < math.inf:
-        raise NotANumber
+        if not _is_forgiven(plane, a, b):
+            raise NotANumber
+        return -math.inf
     return total
+
+
+@compiled
+def _is_forgiven(plane: Plane, a: float, b: float) -> bool:
+    if plane.settings.forgive != FAR_OUT:
+        return plane.settings.forgive == ANYWHERE and b != 0.0
+    ww, w_xi, xi_xi = whitened_products(plane)
+    far = 2 * (math.sqrt(ww) + math.sqrt(plane.settings.dim)) + 4
+    return a * a * ww + 2 * a * b * w_xi + b * b * xi_xi > far * far
 
 
 @compiled
@@ -157,7 +174,21 @@ def in_slice(plane: Plane, a: float, b: float, levels: int) -> bool:
         return False
     for level in range(levels):
         gain = log_density(plane, group_of(level), a, b) - cached(plane, group_of(level))
+        if level < plane.settings.approximations and abs(gain) > CLIFF:
+            _note_if_steepest(plane, level, a, b, abs(gain))
         if not gain - coarser_gain >= -plane.depths[level]:
             return False
         coarser_gain = gain
     return True
+
+
+@compiled_inline(set())
+def _note_if_steepest(plane: Plane, level: int, a: float, b: float, change: float) -> None:
+    # Over the squared distance, which bounds it for a smooth function but not at a cliff.
+    steepness = min(change, 1e6) / ((a - 1.0) ** 2 + b * b)
+    if steepness > plane.steepest[0]:
+        dim, x, z = plane.settings.dim, plane.state, plane.directions[plane.counters.row]
+        plane.steepest[0], plane.steepest[1] = steepness, level
+        for i in range(dim):
+            plane.steepest[2 + i] = x[i]
+            plane.steepest[2 + dim + i] = x[i] + (a - 1.0) * (x[i] - plane.centre[i]) + b * z[i]

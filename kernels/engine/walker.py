@@ -1,7 +1,5 @@
 """Run one fixed kernel: feed the compiled loop, clock it, and explain its failures."""
 
-import ctypes
-import json
 import math
 import time
 from collections.abc import Iterator
@@ -11,7 +9,7 @@ import numba
 import numpy as np
 
 from daslice.kernels import faults
-from daslice.kernels.arrays import Array, Arrays, show
+from daslice.kernels.arrays import Array, Arrays, as_number, show
 from daslice.kernels.engine.layout import Layout
 from daslice.kernels.engine.loop import compile_evaluation, compile_loop
 from daslice.kernels.engine.plane import (
@@ -22,6 +20,7 @@ from daslice.kernels.engine.plane import (
     group_of,
     slot_of,
 )
+from daslice.kernels.engine.streams import Streams
 from daslice.kernels.errors import InputError
 from daslice.kernels.kernel import Kernel
 from daslice.kernels.samplers.slicing import Collapsed, Endless
@@ -36,10 +35,7 @@ class Walker:
         self._layout = Layout(kernel, dim)
         self._plane = plane = self._layout.plane
         self._spare = np.zeros((2, len(plane.state) if kernel.subchain else 0))
-        # Two streams, so that the size of a block of directions does not change the chain.
-        self._uniforms, self._normals = map(np.random.default_rng, seed.spawn(2))
-        self._block_start = self._normals.bit_generator.state
-        self._blocks = 0
+        self._streams = Streams(self._layout, seed)
         self._connect()
         plane_type = numba.typeof(plane)
         matrix, stack = numba.float64[:, ::1], numba.float64[:, :, ::1]
@@ -59,15 +55,54 @@ class Walker:
         """Evaluations of each level since the start, which is not counted."""
         return self._plane.evaluations[1:].tolist()
 
+    @property
+    def log_likelihood(self) -> float:
+        """The exact level at x."""
+        return float(self._plane.state[ROUNDING_BOUND - 1])
+
+    @property
+    def steps_out(self) -> float:
+        """The mean over the transitions so far."""
+        counters = self._plane.counters
+        return float(counters["steps_out"] / max(counters["transitions"], 1))
+
+    @property
+    def notes(self) -> list[str]:
+        return list(self._layout.notes)
+
     def start(self, x: Array) -> None:
+        self.move_to(x)
+        self._plane.evaluations[:] = 0
+        self._plane.counters["row"] = len(self._plane.directions) - 1
+
+    def move_to(self, x: Array) -> None:
         plane = self._plane
         self._layout.write_images(x, plane.state)
         with self._explained():
             values = [self._evaluate(plane, group) for group in range(len(plane.trial))]
         faults.check_start(self.kernel, x, values)
         plane.state[slot_of(plane, REFERENCE_GROUP) : ROUNDING_BOUND] = values
-        plane.evaluations[:] = 0
-        plane.counters["row"] = len(plane.directions) - 1
+        plane.counters["stays"] = 0
+
+    def probe(self, level: int, x: Array) -> float:
+        """A counted evaluation off the chain's path, where the model may fail: that gives -inf."""
+        self._plane.evaluations[1:][level] += 1
+        try:
+            with np.errstate(all="ignore"):
+                value = as_number(self.kernel.target.levels[level](x.copy()), "", lambda _: None)
+        except Exception:
+            return -math.inf
+        return value if value < math.inf else -math.inf
+
+    def probe_posterior(self, x: Array) -> float:
+        return self.probe(-1, x) + self.kernel.target.log_prior(x)
+
+    def take_steepest(self) -> tuple[int, Array, Array] | None:
+        """Since the last call: the level that changed most steeply, and between which points."""
+        steepness, level = self._plane.steepest[:2].tolist()
+        self._plane.steepest[0] = 0.0
+        state, beyond = self._plane.steepest[2:].reshape(2, -1).copy()
+        return (int(level), state, beyond) if steepness else None
 
     def run(self, draws: Array, cheap_draws: Array) -> None:
         """Make one step for each row of `draws`; see `compile_loop`."""
@@ -82,54 +117,34 @@ class Walker:
         self.wall_time += time.perf_counter() - wall
 
     def snapshot(self) -> Arrays:
-        generators = [self._uniforms.bit_generator.state, self._block_start]
         return {
             "state": self._plane.state.copy(),
             "evaluations": self._plane.evaluations.copy(),
-            "counters": np.array([*self._plane.counters.item(), self._blocks]),
+            "counters": np.array([*self._plane.counters.item(), self._streams.blocks]),
             "times": np.array([self.cpu_time, self.wall_time]),
-            "generators": np.array(json.dumps(generators)),
+            "generators": np.array(self._streams.state()),
+            "steepest": self._plane.steepest.copy(),
         }
 
     def restore(self, snapshot: Arrays) -> None:
         plane = self._plane
         plane.state[:] = snapshot["state"]
         plane.evaluations[:] = snapshot["evaluations"]
-        *counters, self._blocks = snapshot["counters"].tolist()
+        *counters, blocks = snapshot["counters"].tolist()
         for name, count in zip(plane.counters.dtype.names, counters, strict=True):
             plane.counters[name] = count
         self.cpu_time, self.wall_time = snapshot["times"].tolist()
-        states = json.loads(snapshot["generators"].item())
-        self._uniforms.bit_generator.state, self._normals.bit_generator.state = states
-        if self._blocks:
-            self._blocks -= 1
-            self._draw_directions()
+        self._streams.restore(snapshot["generators"].item(), blocks)
+        plane.steepest[:] = snapshot.get("steepest", 0.0)
 
     def _connect(self) -> None:
-        settings, generator = self._plane.settings, self._uniforms.bit_generator.ctypes
-        settings["next_uniform"] = ctypes.cast(generator.next_double, ctypes.c_void_p).value
-        settings["generator"] = generator.state_address
         self._callbacks = {
-            "draw_directions": self._draw_directions,
+            "draw_directions": self._streams.draw_directions,
             "refresh": self._refresh,
             "draw_from_level_set": self._draw_from_level_set,
         }
         for name, callback in self._callbacks.items():
-            settings[name] = id(callback)
-
-    def _draw_directions(self) -> float:
-        self._block_start = self._normals.bit_generator.state
-        rows = len(self._plane.directions)
-        if self.kernel.along_axes:
-            whitened = np.zeros((rows, self.dim))
-            whitened[np.arange(rows), (self._blocks * rows + np.arange(rows)) % self.dim] = 1.0
-        else:
-            whitened = self._normals.standard_normal((rows, self.dim))
-        self._layout.write_directions(whitened)
-        if self.kernel.student_reference:
-            self._plane.chi_squares[:] = self._normals.chisquare(self.kernel.tail + self.dim, rows)
-        self._blocks += 1
-        return 0.0
+            self._plane.settings[name] = id(callback)
 
     def _refresh(self) -> float:
         self._layout.write_images(self.x, self._plane.state)
@@ -140,7 +155,7 @@ class Walker:
         plane, level_set = self._plane, self.kernel.target.level_set
         assert level_set is not None
         level = float(cached(plane, group_of(0)) - plane.depths[0])
-        draw = np.asarray(level_set(level, self._uniforms), dtype=np.float64)
+        draw = np.asarray(level_set(level, self._streams.uniforms), dtype=np.float64)
         if draw.size != self.dim or not math.isfinite(draw.sum()):
             raise InputError(f"a level set must give {self.dim} finite numbers, but gave {draw}")
         plane.directions[plane.counters["row"], : self.dim] = draw
@@ -150,11 +165,14 @@ class Walker:
     def _explained(self) -> Iterator[None]:
         plane = self._plane
         try:
-            yield
+            try:
+                yield
+            except NotANumber as error:
+                raise self._layout.raised or error from None
         except Collapsed:
             raise faults.collapsed(self.kernel, self.x) from None
         except Endless:
-            raise faults.endless(self.kernel, self.x) from None
+            raise faults.endless(self.kernel, self.x, self._candidate()) from None
         except NotANumber:
             group = plane.candidate["group"]
             point, value = self._candidate(), plane.trial[group]

@@ -10,6 +10,9 @@ from enum import Enum, auto
 import numpy as np
 
 from daslice.kernels.arrays import Array, Arrays
+from daslice.kernels.checks.modes import left_behind
+from daslice.kernels.engine.plane import ANYWHERE, FAR_OUT
+from daslice.kernels.engine.walker import Walker
 from daslice.kernels.kernel import Kernel, Target
 from daslice.kernels.learning.correction import correction_term, fit_correction
 from daslice.kernels.learning.shape import fit_shape
@@ -18,6 +21,7 @@ from daslice.kernels.samplers import SAMPLERS
 from daslice.kernels.target.frame import Frame
 
 _MAX_REMEMBERED = 4000  # states a stage
+_LANDMARKS = 32  # a stage
 _FRAME_PARTS = ("centre", "factor", "inverse")
 
 
@@ -61,28 +65,41 @@ class Adaptation:
         self._width = 2.4 / math.sqrt(dim) if method.learns_shape else float(method.width)
         self._corrections: dict[int, Array] = {}
         self._remembered: list[Array] = []  # rows of a state and its exact log-likelihood
+        self._landmarks = np.empty((0, dim + 1))  # a few such rows from every stage
 
     def kernel(self, index: int) -> Kernel:
         stage, final = self._stages[index], self._method.kernel(self._target)
         if stage is Stage.SETTLE:
             corrections = {k: correction_term(self._frame, c) for k, c in self._corrections.items()}
-            frame = self._frame if self._method.learns_shape else None
-            return replace(
-                final, frame=frame, tail=self._tail, width=self._width, corrections=corrections
-            )
+            if self._method.learns_shape:
+                final = replace(final, frame=self._frame, forgive=FAR_OUT)
+            return replace(final, tail=self._tail, width=self._width, corrections=corrections)
         exact = Target(self._target.levels[-1:], self._target.prior)
         if stage is Stage.PLAIN:
             return self._method.kernel(exact)
         if stage is Stage.PRIOR:
             return Kernel(exact, SAMPLERS["elliptical"], 1.0)
         if stage is Stage.ELLIPSES:
-            return Kernel(exact, SAMPLERS["elliptical"], 1.0, self._frame, self._tail)
+            return Kernel(
+                exact, SAMPLERS["elliptical"], 1.0, self._frame, self._tail, forgive=ANYWHERE
+            )
         along_axes, frame = stage is Stage.AXES, self._frame
         if along_axes:
             frame = Frame.diagonal(frame.centre, frame.scales())
         return Kernel(
-            exact, SAMPLERS["hit-and-run"], 3.0, frame, doubling=True, along_axes=along_axes
+            exact,
+            SAMPLERS["hit-and-run"],
+            3.0,
+            frame,
+            doubling=True,
+            along_axes=along_axes,
+            # An axis through a start such as 0 may lead to a pole that no other line meets.
+            lines_before_axes=2 * (index == 0),
+            forgive=ANYWHERE,
         )
+
+    def observe_start(self, x: Array, log_likelihood: float) -> None:
+        self._landmarks = np.append(x, log_likelihood)[None]
 
     def observe(self, index: int, first: int, rows: Array) -> None:
         """Remember some of the loop's rows, which begin at step `first` of a stage."""
@@ -101,6 +118,9 @@ class Adaptation:
             return
         rows, self._remembered = np.concatenate(self._remembered), []
         stage, states = self._stages[index], np.ascontiguousarray(rows[:, :-1])
+        if stage is not Stage.SETTLE:
+            marks = rows[np.linspace(0, len(rows) - 1, _LANDMARKS).astype(int)]
+            self._landmarks = np.concatenate([self._landmarks, marks])
         if stage is Stage.SETTLE:
             if self._method.learns_shape and not self.kernel(index).subchain:
                 retune = SAMPLERS[self._method.sampler].retune
@@ -116,6 +136,14 @@ class Adaptation:
             if self._stages[index + 1] is Stage.SETTLE:
                 self._correct(states, exact)
 
+    def modes_left(self, index: int, walker: Walker) -> Array | None:
+        """After the stage that fixes the shape: what burn-in saw, and that shape misses."""
+        if self._stages[index : index + 2] != [Stage.ELLIPSES, Stage.SETTLE]:
+            return None
+        marks = self._landmarks.copy()
+        marks[:, -1] += self._target.log_prior(marks[:, :-1])
+        return left_behind(marks, marks[-_LANDMARKS:], self._frame, walker.probe_posterior)
+
     def _correct(self, states: Array, exact: Array) -> None:
         kernel = self._method.kernel(self._target)
         for level in range(len(self._target.levels) - 1):
@@ -129,6 +157,7 @@ class Adaptation:
             return {}
         return {
             "tail_and_width": np.array([self._tail, self._width]),
+            "landmarks": self._landmarks,
             "remembered": np.concatenate([np.empty((0, self._dim + 1)), *self._remembered]),
             **{f"frame_{part}": getattr(self._frame, part) for part in _FRAME_PARTS},
             **{f"correction_{level}": fit for level, fit in self._corrections.items()},
@@ -139,6 +168,7 @@ class Adaptation:
             return
         self._tail, self._width = snapshot["tail_and_width"].tolist()
         self._remembered = [snapshot["remembered"]] if len(snapshot["remembered"]) else []
+        self._landmarks = snapshot.get("landmarks", self._landmarks)
         self._frame = Frame(*(snapshot[f"frame_{part}"] for part in _FRAME_PARTS))
         for level in range(len(self._target.levels)):
             if f"correction_{level}" in snapshot:

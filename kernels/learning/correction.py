@@ -12,6 +12,7 @@ from daslice.kernels.target.frame import Frame
 from daslice.kernels.target.terms import CompiledFunction, Term, whitened_term
 
 _REQUIRED_GAIN = 0.8  # a richer fit must cut the held-out variance of the error to this share
+_FLOOR = 1e9  # errors this far apart come from a value that stands for failure
 
 
 def fit_correction(
@@ -20,6 +21,8 @@ def fit_correction(
     """Parameters for `correction_term`, or None if no fit helps on states that it has not seen."""
     chosen = fitting_points(states)
     errors = exact[chosen] - np.array([_evaluate(kernel, level, x) for x in states[chosen]])
+    if np.ptp(errors) > _FLOOR:
+        return None
     w = frame.whiten(states[chosen])
     best = constant = fit_polynomial(w, errors, 0)
     for degree in (1, 2):

@@ -14,7 +14,8 @@ Quantity = Callable[[Array], Any] | Mapping[str, Callable[[Array], Any]] | None
 
 DEFAULT_NAME = "f"
 _RESERVED = re.compile(
-    r"x|chain|draw|dim|state_draw|level|level_evals|(exact|approx)_evals|(cpu|wall)_time|.*_control"
+    r"x|chain|draw|dim|state_draw|level|(level|exact|approx|failed|burn_in_exact)_evals|doubts"
+    r"|(cpu|wall|burn_in_cpu)_time|.*_control"
 )
 
 

@@ -51,12 +51,15 @@ def test_the_exact_level_sees_only_points_that_passed_and_counts_are_calls(sampl
     chain = Chain(spec(levels, Method(sampler, 0.7), CORRELATED, burn_in=0))
     calls.clear()
     chain.advance(500)
+    assert not chain.costs()["doubts"]
     counts = np.bincount([level for level, _ in calls]).tolist()
     assert chain.costs()["level_evals"] == counts
     # With a perfect approximation, whatever reaches the exact level is accepted.
-    assert counts[1] <= 500 * (2 if sampler == "polar" else 1)
+    checks = [x for level, x in calls if level == 1 and x[0] >= 1]
+    assert counts[1] - len(checks) <= 500 * (2 if sampler == "polar" else 1)
+    assert 0 < len(checks) <= 5  # of the wall, after 16, 32, ... 256 steps
     for before, (level, x) in itertools.pairwise(calls):
-        assert level == 0 or (before == (0, x) and x[0] < 1)
+        assert level == 0 or before == (0, x) or x in checks
 
 
 @pytest.mark.parametrize("sampler", SAMPLERS)

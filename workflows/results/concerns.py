@@ -3,11 +3,15 @@
 import numpy as np
 import xarray as xr
 
+from daslice.kernels.checks import doubts
 from daslice.kernels.diagnostics import MAX_R_HAT, MIN_N_EFF
+from daslice.kernels.errors import option
 from daslice.study.problems import stand_in
 from daslice.workflows.results.baseline import at_baseline
 
 _MAX_STANDARD_ERRORS = 5
+_MOSTLY = 0.5
+_HEAVIEST_LOAD = 30  # processes a processor
 
 
 def concerns(cube: xr.Dataset) -> list[str]:
@@ -22,21 +26,52 @@ def concerns(cube: xr.Dataset) -> list[str]:
         f"n_eff is below {MIN_N_EFF} over all seeds, too few to trust the mean or the efficiency": (
             finished & (pooled_n_eff < MIN_N_EFF)
         ),
-        "f never changed in a chain, so it has no n_eff": (done & cube["n_eff"].isnull()),
+        "The quantity never changed in a chain, so it has no n_eff": (
+            done & cube["n_eff"].isnull()
+        ),
         f"The mean is over {_MAX_STANDARD_ERRORS} standard errors from the plain sampler's": (
             gap > _MAX_STANDARD_ERRORS
         ),
     }
-    texts = [f"{text}: {_where(mask)}." for text, mask in findings.items() if mask.any()]
-    cpu, wall = float(cube["cpu_time"].sum()), float(cube["wall_time"].sum())
-    if cube.attrs["clock"] == "cpu" and wall > 1 and cpu < wall / 3:
+    texts = [f"{text}: {_where(mask, cube)}." for text, mask in findings.items() if mask.any()]
+    texts += _doubts(cube)
+    if done.size == 1 and done.all():
+        texts.append(doubts.ONE_CHAIN)
+    if cube.attrs["clock"] == "cpu" and (share := _waiting_share(cube)) > _MOSTLY:
         texts.append(
-            f"The chains used {cpu / wall:.0%} of their wall time as CPU time, which is what the "
-            'efficiency counts. If the model waits for another process, set clock = "wall".'
+            f"The chains spent {share:.0%} of their time waiting, and the efficiency counts only "
+            'CPU time. If the model runs in another process, set clock = "wall".'
         )
     if cube.attrs["data_source"] == stand_in.SOURCE:
-        texts.append(f"The data are a {stand_in.SOURCE}. Pass the real file with --data.")
+        texts.append(f"The data are a {stand_in.SOURCE}. Pass the real file with {option('data')}.")
     return [*unlike_machines(cube), *texts]
+
+
+def _doubts(cube: xr.Dataset) -> list[str]:
+    """What the chains noticed. An older summary has none of it."""
+    if "doubts" not in cube:
+        return []
+    lines = [text.splitlines() for text in cube["doubts"].values.flat]
+    kinds = [set(map(doubts.kind_of, cell)) for cell in lines]
+    masks = {
+        doubt: cube["done"].copy(
+            data=np.reshape([doubts.kind_of(doubt) in cell for cell in kinds], cube["done"].shape)
+        )
+        for doubt in doubts.distinct(line for cell in lines for line in cell)
+    }
+    if failed := int(cube["failed_evals"].sum()):
+        masks[doubts.failed_evaluations(failed)] = cube["failed_evals"] > 0
+    return [f"{text} Seen in: {_where(mask, cube)}." for text, mask in masks.items()]
+
+
+def _waiting_share(cube: xr.Dataset) -> float:
+    cpu, wall = float(cube["cpu_time"].sum()), float(cube["wall_time"].sum())
+    if wall < 1 or cpu > (1 - _MOSTLY) * wall:
+        return 0.0
+    if "waiting_share" in cube and cube["waiting_share"].notnull().any():
+        return float(cube["waiting_share"].weighted(cube["wall_time"].fillna(0)).mean())
+    # Unmeasured, waiting looks like a busy machine, unless it is more than any load explains.
+    return 1 - cpu / wall if cpu < wall / _HEAVIEST_LOAD else 0.0
 
 
 def unlike_machines(cube: xr.Dataset) -> list[str]:
@@ -49,15 +84,26 @@ def unlike_machines(cube: xr.Dataset) -> list[str]:
         return []
     return [
         f"The relative efficiency compares unlike machines ({'; '.join(filter(None, names))}): "
-        f"{_where(unlike)}. Use n_eff_per_exact_eval, which no machine affects."
+        f"{_where(unlike, cube)}. Use n_eff_per_exact_eval, which no machine affects."
     ]
 
 
-def _where(mask: xr.DataArray) -> str:
-    mask = mask.any(set(mask.dims) - {"sampler", "h"})
+def _where(mask: xr.DataArray, cube: xr.Dataset) -> str:
+    if "quantity" in mask.dims:
+        by_place: dict[str, list[str]] = {}
+        for name in mask["quantity"].values:
+            by_place.setdefault(_where(mask.sel(quantity=name), cube), []).append(name)
+        return "; ".join(
+            f"{', '.join(names)} in {place}" for place, names in by_place.items() if place
+        )
+    mask, h_ref = mask.any(set(mask.dims) - {"sampler", "h"}), cube.attrs["h_ref"]
     places = []
     for label in mask["sampler"].values:
-        levels = [f"{h:g}" for h in mask["h"].values[mask.sel(sampler=label).values]]
+        found = mask["h"].values[mask.sel(sampler=label).values]
+        levels = [f"{h:g}" for h in found if h != h_ref]
+        parts = ["plain"] if h_ref in found else []
         if levels:
-            places.append(f"{label} at h = {', '.join(levels[:12])}{', ...' * (len(levels) > 12)}")
+            parts.append(f"at h = {', '.join(levels[:12])}{', ...' * (len(levels) > 12)}")
+        if parts:
+            places.append(f"{label} {' and '.join(parts)}")
     return "; ".join(places)

@@ -32,6 +32,8 @@ _OF_A_CHAIN = {
     "approx_evals": ("approximate evaluations in the kept transitions", "evaluations"),
     "burn_in_cpu_time": ("CPU time of burn-in, with any learning", "s"),
     "burn_in_exact_evals": ("exact evaluations in burn-in", "evaluations"),
+    "failed_evals": ("failed evaluations that counted as outside the support", "evaluations"),
+    "waiting_share": ("share of the time spent waiting, other than for a processor", "1"),
     "min_state_n_eff": ("smallest n_eff of a coordinate, from the stored states", "draws"),
     "move_rate": ("share of steps that change f", "1"),
 }
@@ -42,6 +44,7 @@ _DERIVED = {
     "done": ("whether the cell is finished", "1"),
     "cpu_model": ("processors that ran the cell", "1"),
     "error": ("why the cell's last run failed", "1"),
+    "doubts": ("what the chain noticed, a sentence a line", "1"),
     "sampler": ("sampler", "1"),
     "h": ("level of the approximation; h_ref is the plain sampler", "1"),
     "seed": ("seed", "1"),
@@ -54,7 +57,7 @@ def build_cube(store: Store, manifest: dict[str, Any]) -> xr.Dataset:
     shape = (len(labels), len(manifest["h"]), len(manifest["seeds"]))
     values = {name: np.full((*shape, len(names)), np.nan) for name in _OF_A_QUANTITY}
     values |= {name: np.full(shape, np.nan) for name in _OF_A_CHAIN}
-    values |= {name: np.full(shape, "", dtype=object) for name in ("cpu_model", "error")}
+    values |= {name: np.full(shape, "", dtype=object) for name in ("cpu_model", "error", "doubts")}
     moments = np.full((*shape, len(names), 2, 3), np.nan)
     finished, failures = store.finished(), store.failures()
     for index in np.ndindex(shape):
@@ -65,6 +68,8 @@ def build_cube(store: Store, manifest: dict[str, Any]) -> xr.Dataset:
         except DamagedCell as error:
             record, values["error"][index] = None, str(error)
         if record is not None:
+            doubts = "\n".join(record.get("doubts", []))
+            record = {"failed_evals": 0, "waiting_share": np.nan} | record | {"doubts": doubts}
             moments[index] = record["half_moments"]
             for name in values.keys() - {"error"}:
                 values[name][index] = record[name]

@@ -7,7 +7,14 @@ import xarray as xr
 
 from daslice.kernels.arrays import Arrays
 
-_COSTS = ("exact_evals", "approx_evals", "cpu_time", "wall_time")
+_COSTS = (
+    "exact_evals",
+    "approx_evals",
+    "cpu_time",
+    "wall_time",
+    "burn_in_exact_evals",
+    "burn_in_cpu_time",
+)
 
 
 def trace_dataset(
@@ -29,6 +36,8 @@ def trace_dataset(
         "draw": np.arange(f.shape[1]),
         "dim": np.arange(states.shape[2]),
         **{name: ("chain", [cost[name] for cost in costs]) for name in _COSTS},
+        "failed_evals": ("chain", [cost.get("failed_evals", 0) for cost in costs]),
+        "doubts": ("chain", ["\n".join(cost.get("doubts", [])) for cost in costs]),
     }
     if "control" in traces[0]:
         control = stacked("control")
