@@ -92,6 +92,7 @@ def build_cube(store: Store, manifest: dict[str, Any]) -> xr.Dataset:
     cube["r_hat"] = (("sampler", "h", "quantity"), _r_hats(moments))
     for name, (long_name, units) in (_OF_A_QUANTITY | _OF_A_CHAIN | _DERIVED).items():
         cube[name].attrs = {"long_name": long_name, "units": units}
+    cube = cube.set_coords("doubts")  # so that arithmetic on the variables meets no new text
     return cube.squeeze("quantity", drop=True) if names == [DEFAULT_NAME] else cube
 
 
