@@ -1,0 +1,157 @@
+"""The frozen kernel of one or more pools: moves within each mode, and jumps between them.
+
+A chain carries a mode's label k, and samples the posterior times the share of reference k in the
+sum of all references. So the points have the posterior's law however the modes overlap (Pompe,
+Holmes and Łatuszyński 2020).
+"""
+
+import math
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import special
+
+from daslice.kernels.arrays import Array
+from daslice.kernels.inference.pooled.density import Density
+from daslice.kernels.inference.pooled.pool import Pool
+from daslice.kernels.inference.pooled.slices import ELLIPSES
+from daslice.kernels.target.frame import Frame
+
+_LEAST_LEARNERS, _LEAST_A_MODE = 8, 4
+_ELLIPSES_SHARE = 0.05  # of the evaluations beside another move: they are never rejected
+_MATTERS, _LEAST_ARRIVALS = 0.02, 5
+
+
+class Chains(NamedTuple):
+    points: Array
+    values: Array
+    labels: NDArray[np.intp]
+
+    def where(self, taken: Any, other: "Chains") -> "Chains":
+        """These chains, but `other` where `taken`."""
+        return Chains(
+            np.where(taken[:, None], other.points, self.points),
+            np.where(taken, other.values, self.values),
+            np.where(taken, other.labels, self.labels),
+        )
+
+
+def new_pools(
+    density: Density, modes: Sequence[Frame], chains: int, generator: np.random.Generator
+) -> list[Pool]:
+    count = max(_LEAST_A_MODE, math.ceil(max(chains, _LEAST_LEARNERS) / len(modes)))
+    return [Pool(density, mode, count, generator) for mode in modes]
+
+
+def generator_of(seed: np.random.SeedSequence, step: int) -> np.random.Generator:
+    """A step's own randomness, so that one that was interrupted can be made again."""
+    key = (*seed.spawn_key, step)
+    return np.random.default_rng(np.random.SeedSequence(seed.entropy, spawn_key=key))
+
+
+class Sweep:
+    def __init__(self, pools: Sequence[Pool], moves: Sequence[str], calls: Sequence[float]) -> None:
+        """In each mode, a step makes that mode's move for about that many evaluations.
+
+        It is reversible if the moves are.
+        """
+        self.references = [pool.reference for pool in pools]
+        self._plans = [
+            (
+                pool.mover(name),
+                max(1, round(budget / pool.step_calls[name])),
+                pool.mover(ELLIPSES),
+                (name != ELLIPSES) * _ELLIPSES_SHARE * budget / pool.step_calls[ELLIPSES] / 2,
+            )
+            for pool, name, budget in zip(pools, moves, calls, strict=True)
+        ]
+        self.description = " or ".join(
+            dict.fromkeys(f"{mover.name} ({steps:,} a step)" for mover, steps, *_ in self._plans)
+        )
+        if len(pools) > 1:
+            self.description += f", with jumps between {len(pools)} modes"
+        masses = [
+            np.mean(values - pool.reference.log_density(states))
+            for pool in pools
+            for states, values in [pool.recent()]
+        ]
+        self.rough_weights = special.softmax(masses)
+
+    def starts(self, pools: Sequence[Pool], count: int) -> Chains:
+        """In every mode that may matter, so that R-hat shows chains that cannot cross."""
+        order = np.argsort(-self.rough_weights)
+        order = order[self.rough_weights[order] > _MATTERS / 2]
+        turns, places = np.divmod(np.arange(count), len(order))
+        picks = [
+            (pools[k], i % len(pools[k].points)) for k, i in zip(order[places], turns, strict=True)
+        ]
+        points = np.array([pool.points[i] for pool, i in picks])
+        return Chains(points, np.array([pool.values[i] for pool, i in picks]), order[places])
+
+    def step(self, density: Density, chains: Chains, generator: np.random.Generator) -> Chains:
+        points, values, labels = self._jump(density, chains, generator)
+        points, values = points.copy(), values.copy()
+        for label in np.unique(labels):
+            mover, steps, ellipses, mean_ellipses = self._plans[label]
+            around = (ellipses, int(generator.poisson(mean_ellipses)))
+            rows, local = labels == label, self._within(density, label)
+            x, seen = points[rows], values[rows] + self._log_share(points[rows], label)
+            for move, count in (around, (mover, steps), around):
+                if count:
+                    trace = move.move(local, x, seen, 1, count, generator)
+                    x, seen = trace.points[:, 0], trace.values[:, 0]
+            points[rows], values[rows] = x, seen - self._log_share(x, label)
+        return self._jump(density, Chains(points, values, labels), generator)
+
+    def log_mixture(self, points: Array) -> Any:
+        """The references, in equal parts."""
+        logs = [reference.log_density(points) for reference in self.references]
+        return np.logaddexp.reduce(logs, axis=0) - math.log(len(logs))
+
+    def draw(self, count: int, generator: np.random.Generator) -> tuple[Array, NDArray[np.intp]]:
+        """Points from that mixture, and their labels."""
+        labels = generator.integers(len(self.references), size=count)
+        draws = np.array([reference.draw(count, generator) for reference in self.references])
+        return draws[labels, np.arange(count)], labels
+
+    def doubts(self, labels: NDArray[np.intp]) -> list[str]:
+        """Given the kept chains' labels, on (chain, draw)."""
+        modes = len(self.references)
+        arrivals = np.bincount(labels[:, 1:][np.diff(labels) != 0], minlength=modes)
+        shares = np.bincount(labels.ravel(), minlength=modes) / max(labels.size, 1)
+        matter = np.maximum(shares, self.rough_weights) > _MATTERS
+        if matter.sum() < 2 or arrivals[matter].min() >= _LEAST_ARRIVALS:
+            return []
+        return [
+            f"The posterior has {matter.sum()} separate modes, and the chains entered one of them "
+            f"only {arrivals[matter].min()} times, so the modes' weights may be wrong."
+        ]
+
+    def _log_share(self, points: Array, label: int) -> Any:
+        if len(self.references) == 1:
+            return 0.0
+        logs = [reference.log_density(points) for reference in self.references]
+        return logs[label] - np.logaddexp.reduce(logs, axis=0)
+
+    def _within(self, density: Density, label: int) -> Density:
+        if len(self.references) == 1:
+            return density
+        return density.changed(lambda points, values: values + self._log_share(points, label))
+
+    def _jump(self, density: Density, chains: Chains, generator: np.random.Generator) -> Chains:
+        """Propose the point that is to another mode's reference what this one is to its own."""
+        modes, count = len(self.references), len(chains.points)
+        if modes == 1:
+            return chains
+        labels = (chains.labels + generator.integers(1, modes, count)) % modes
+        points, gains = np.empty_like(chains.points), np.empty(count)
+        for row, (x, old, new) in enumerate(zip(chains.points, chains.labels, labels, strict=True)):
+            w, before = self.references[old].whiten(x)
+            points[row] = y = self.references[new].colour(w)
+            after = self.references[new].whiten(y)[1]
+            gains[row] = after + self._log_share(y, new) - before - self._log_share(x, old)
+        values = density.rows(points).values
+        taken = values - chains.values + gains > -generator.exponential(size=count)
+        return chains.where(taken, Chains(points, values, labels))

@@ -1,0 +1,213 @@
+"""The pooled samplers of `infer`, against closed forms, through an oracle that only counts."""
+
+import math
+
+import numpy as np
+import pytest
+from scipy import special, stats
+
+from daslice.kernels.diagnostics import estimate
+from daslice.kernels.inference.fallback import slice_on_exact
+from daslice.kernels.inference.levels import learn_on_levels
+from daslice.kernels.inference.oracle import Evaluations, Level, OutOfCalls
+from daslice.kernels.inference.pooled.density import exact_density
+from daslice.kernels.inference.pooled.pool import Pool
+from daslice.kernels.inference.pooled.slices import AXES, ELLIPSES
+from daslice.kernels.inference.pooled.subchains import Delayed, Subchains
+from daslice.kernels.inference.pooled.sweep import Sweep
+from daslice.kernels.inference.pooled.trajectories import Trajectories
+from daslice.kernels.learning.emulator import Emulator
+from daslice.kernels.target.frame import Frame
+from daslice.kernels.target.noise import gaussian_noise
+
+
+def unit(dim, centre=0.0, scale=1.0):
+    return Frame.diagonal(np.full(dim, centre, float), np.full(dim, scale, float))
+
+
+class Counting:
+    def __init__(self, exact, dim, *cheap, prior=True, speeds=None):
+        self.exact, self.dim, self.prior = exact, dim, unit(dim) if prior else None
+        self.levels = [Level(level, getattr(level, "residuals", None)) for level in cheap]
+        self.calls, self.limit, self.speeds = 0, math.inf, speeds or [64] * len(cheap)
+
+    def evaluate(self, points):
+        self.calls += len(points)
+        if self.calls > self.limit:
+            raise OutOfCalls
+        if not hasattr(self.exact, "residuals"):
+            return Evaluations(np.array([self.exact(x) for x in points]), None)
+        residuals = np.array([self.exact.residuals(x) for x in points])
+        return Evaluations(
+            np.array([self.exact.log_likelihood_of(r) for r in residuals]), residuals
+        )
+
+    def each(self, task, items):
+        return [task(item) for item in items]
+
+    def choose(self, name, measure):
+        return self.speeds
+
+    def announce(self, phase):
+        pass
+
+
+def learnt(how, oracle, modes=None, seed=0):
+    return how(oracle, modes or [unit(oracle.dim)], 8, 500, np.random.SeedSequence(seed))
+
+
+def assert_mean(draws, truth):
+    found = estimate(draws.astype(float))
+    assert found.n_eff > 100
+    assert abs(found.mean - truth) < 4 * found.mcse
+
+
+def assert_evidence(chains, truth):
+    found = chains.evidence()
+    assert found.error < 0.15
+    assert abs(found.log - truth) < 4 * found.error
+
+
+DIM = 6
+MATRIX = np.random.default_rng(0).normal(size=(9, DIM))
+DATA = MATRIX @ np.ones(DIM) / 2
+LINEAR = gaussian_noise(lambda x: MATRIX @ x, DATA, 0.5)
+COV = np.linalg.inv(np.eye(DIM) + 4 * MATRIX.T @ MATRIX)
+MEAN, SD = 4 * COV @ MATRIX.T @ DATA, np.sqrt(np.diag(COV))
+LOG_EVIDENCE = stats.multivariate_normal(cov=MATRIX @ MATRIX.T + np.eye(9) / 4).logpdf(DATA)
+COARSE = gaussian_noise(lambda x: 1.2 * MATRIX @ x + 1 + 0.3 * np.sin(3 * x[0]), DATA, 0.5)
+
+
+def assert_linear_posterior(draws):
+    for z in np.moveaxis((draws - MEAN) / SD, 2, 0):
+        assert_mean(z, 0)
+        assert_mean(z**2, 1)
+
+
+def fails_beyond(value):
+    return lambda x: value if x[0] > MEAN[0] + 1.5 * SD[0] else LINEAR(x)
+
+
+@pytest.mark.parametrize(
+    ("cheap", "said"),
+    [
+        (COARSE, "on its outputs"),
+        (lambda x: 4 * LINEAR(x - 0.3), "polynomial"),
+        (lambda x: LINEAR(x) + np.sin(20 * x[0]), "as it is"),
+    ],
+)
+def test_a_wrong_level_gives_the_right_posterior_and_evidence_for_few_calls(cheap, said):
+    oracle = Counting(LINEAR, DIM, cheap)
+    chains = learnt(learn_on_levels, oracle)
+    assert_linear_posterior(chains.advance(200))
+    assert said in chains.method
+    assert not chains.doubts()
+    calls = oracle.calls
+    assert_evidence(chains, LOG_EVIDENCE)
+    assert oracle.calls == calls < 2300
+
+
+@pytest.mark.parametrize("value", [-math.inf, -1e300, -100.0])
+def test_a_level_that_fails_in_a_part_of_the_posterior_does_not_hide_it(value):
+    chains = learnt(learn_on_levels, Counting(LINEAR, DIM, fails_beyond(value)))
+    assert "stands in" in chains.method
+    assert_mean(chains.advance(200)[..., 0] > MEAN[0] + 1.5 * SD[0], special.ndtr(-1.5))
+
+
+def test_a_bound_that_the_levels_share_is_no_hole():
+    bounded = fails_beyond(-math.inf)
+    chains = learnt(learn_on_levels, Counting(bounded, DIM, bounded))
+    assert "stands in" not in chains.method
+    assert_mean((chains.advance(100)[..., 0] - MEAN[0]) / SD[0], stats.truncnorm(-99, 1.5).mean())
+    assert_evidence(chains, LOG_EVIDENCE + special.log_ndtr(1.5))
+
+
+def rough(x):
+    return LINEAR(x) + 8 * np.sin(30 * x).sum()
+
+
+def test_levels_that_do_not_pay_are_left_out():
+    chains = learnt(learn_on_levels, Counting(LINEAR, DIM, lambda x: -math.inf, rough, COARSE))
+    assert "through approximation 2" in chains.method
+    assert "approximation 0, 1." in chains.method
+    assert learnt(learn_on_levels, Counting(LINEAR, DIM, rough)) is None
+    assert learnt(learn_on_levels, Counting(LINEAR, DIM, COARSE, speeds=[0.25])) is None
+
+
+def test_chains_on_a_level_with_light_tails_are_doubted():
+    exact = exact_density(Counting(lambda x: 0.0, 8))
+    cheap = exact.changed(lambda x, values: values - 3 * (x**2).sum(axis=-1))
+    pool = Pool(cheap, unit(8, scale=0.4), 8, np.random.default_rng(0))
+    pool.arrive()
+    sweep = Sweep([pool], [ELLIPSES], [20])
+    start = sweep.starts([pool], 8)
+    state = start, exact.rows(start.points).values - start.values
+    chains = Subchains("", Delayed(cheap, exact, sweep), state, np.random.SeedSequence(0), 0.0)
+    chains.advance(150)
+    assert any("stuck" in doubt for doubt in chains.doubts())
+    assert any("heavy-tailed" in doubt for doubt in chains.doubts())
+
+
+def skewed_with_a_kink(x):
+    return float(np.sum(2 * x[:2] - np.exp(x[:2])) - np.abs(x[2:] - 30).sum())
+
+
+def test_the_fallback_is_right_on_a_skewed_posterior_with_a_kink_from_a_poor_start():
+    chains = learnt(slice_on_exact, Counting(skewed_with_a_kink, 4, prior=False))
+    draws = chains.advance(300)
+    assert_mean(draws[..., 0], special.digamma(2))
+    assert_mean(np.exp(draws[..., 1]), 2)
+    assert_mean(np.abs(draws[..., 2] - 30), 1)
+    assert_evidence(chains, math.log(4))
+
+
+def two_modes(x):
+    wide, narrow = -((x + 10) ** 2).sum() / 2, -2 * ((x - 10) ** 2).sum() + 3 * math.log(2)
+    return float(np.logaddexp(math.log(0.8) + wide, math.log(0.2) + narrow))
+
+
+@pytest.mark.parametrize("how", [slice_on_exact, learn_on_levels])
+def test_far_modes_get_their_weights(how):
+    oracle = Counting(two_modes, 3, lambda x: two_modes(x) + 0.05 * x[0], prior=False)
+    chains = learnt(how, oracle, [unit(3, -10), unit(3, 10)])
+    assert_mean(chains.advance(150)[..., 0] > 0, 0.2)
+    assert not chains.doubts()
+    assert_evidence(chains, 1.5 * math.log(2 * math.pi))
+    sweep = chains._sweep if how is slice_on_exact else chains._kernel.sweep
+    assert "weights may be wrong" in sweep.doubts(np.repeat([[0], [1]], 100, axis=1))[0]
+
+
+@pytest.mark.parametrize("how", [slice_on_exact, learn_on_levels])
+def test_an_interrupted_advance_changes_nothing(how):
+    oracles = [Counting(LINEAR, DIM, COARSE) for _ in range(2)]
+    whole, broken = (learnt(how, oracle, [unit(DIM, 0.5, 0.3)]) for oracle in oracles)
+    oracles[1].limit = oracles[1].calls + 40
+    with pytest.raises(OutOfCalls):
+        broken.advance(10)
+    oracles[1].limit = math.inf
+    parts = [broken.advance(4), broken.advance(6)]
+    np.testing.assert_array_equal(np.hstack(parts), whole.advance(10))
+
+
+@pytest.mark.parametrize("stretch", [1.0, 1.25])
+def test_trajectories_are_exact_under_a_good_emulator_and_a_wrong_one(stretch):
+    generator, density = np.random.default_rng(0), exact_density(Counting(LINEAR, DIM))
+    root = np.linalg.cholesky(COV)
+    frame, points = (
+        Frame(MEAN, root, np.linalg.inv(root)),
+        generator.multivariate_normal(MEAN, COV, 300),
+    )
+    emulator = Emulator(points, stretch * density.rows(points).residuals, generator)
+    emulator.train(100)
+    mover = Trajectories(frame, emulator.energy(frame, density.prior, density.misfit), 0.4)
+    trace = mover.move(density, points[:8], density.rows(points[:8]).values, 1000, 1, generator)
+    assert_linear_posterior(trace.points)
+    assert stretch > 1 or np.diff(trace.values).astype(bool).mean() > 0.85
+
+
+def test_sweeps_of_the_axes_are_exact():
+    density = exact_density(Counting(LINEAR, DIM))
+    pool = Pool(density, unit(DIM), 8, generator := np.random.default_rng(0))
+    pool.learn(100)
+    trace = pool.mover(AXES).move(density, pool.points, pool.values, 150, 1, generator)
+    assert_linear_posterior(trace.points)
