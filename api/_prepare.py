@@ -56,6 +56,6 @@ def _check_against_model(study: Study, model: Model) -> None:
             method = study.variant(label).method
             method.check(model.target([study.h_ref], method), dim, study.burn_in)
         # A user's level that raises fails its own cells. A built-in one can only be mistyped.
-        if model.bundle.module.startswith("daslice."):
+        if model.bundle.is_built_in:
             for h in study.levels:
                 model.problem.log_likelihood_at(h)

@@ -10,6 +10,10 @@ def step_bar(steps: int, show: bool) -> Any:
     return tqdm(total=steps, unit=" steps", delay=2, disable=not show, **_output())
 
 
+def note(text: str) -> None:
+    tqdm.write(text, file=sys.stderr)
+
+
 class SweepBar:
     def __init__(self, name: str, cells: int, show: bool) -> None:
         self._name, self._cells = name, cells
@@ -28,8 +32,7 @@ class SweepBar:
         self._bar.n = min(share_done, 1.0)
         self._bar.update(0)
 
-    def note(self, text: str) -> None:
-        tqdm.write(text, file=sys.stderr)
+    note = staticmethod(note)
 
     def close(self) -> None:
         self._bar.close()

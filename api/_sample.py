@@ -1,23 +1,26 @@
 """`daslice.sample`."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
+from contextlib import ExitStack
 from typing import Any, Literal
 
 import xarray as xr
 from numpy.typing import ArrayLike
-from threadpoolctl import threadpool_limits
 
 from daslice._arguments import check_sizes, checked_levels, checked_seed, checked_starts
 from daslice._estimate import warn_unless_trustworthy
-from daslice._progress import step_bar
-from daslice.kernels.arrays import Arrays
-from daslice.kernels.chain import Chain, ChainSpec, join
+from daslice._progress import note, step_bar
+from daslice.kernels.chain import ChainSpec
 from daslice.kernels.errors import InputError
 from daslice.kernels.kernel import Target
-from daslice.kernels.method import Method
+from daslice.kernels.method import Method, check_count
+from daslice.kernels.target.failures import check_failure_options
 from daslice.kernels.target.gaussian import Gaussian, prior_frame
 from daslice.kernels.target.quantities import Quantities, Quantity
-from daslice.kernels.target.terms import LogDensity
+from daslice.kernels.target.terms import LogDensity, Term
+from daslice.workflows.chains import Chains, Made
+from daslice.workflows.cluster.evaluator import open_evaluator
+from daslice.workflows.cluster.where import Where
 from daslice.workflows.results.trace_dataset import trace_dataset
 
 
@@ -37,6 +40,9 @@ def sample(
     subchain: int | None = None,
     quantity: Quantity = None,
     control_variates: bool = False,
+    on_failure: Literal["raise", "reject"] = "raise",
+    timeout: float | None = None,
+    threads: int | None = None,
     client: Any = None,
     progress: bool = True,
 ) -> xr.Dataset:
@@ -57,13 +63,24 @@ def sample(
         subchain: steps on the approximation for each exact evaluation.
         quantity: a function of x, or a dict of named ones, to record along the chains.
         control_variates: record what `estimate` needs to use the subchains' draws of `quantity`.
+        on_failure: "reject" takes an exception, NaN, +inf, crash or timeout for -inf.
+        timeout: the seconds that one evaluation may take. With this or "reject", the chains run
+            on a copy of the model, in a process of its own.
+        threads: a limit on the model's OpenMP and BLAS threads. By default it keeps its own.
         client: a Dask client to run the chains on. The draws are the same as without.
         progress: show a bar once a run has taken two seconds.
 
     Returns:
         A dataset with x (chain, draw, dim) and the quantities. Its coordinates exact_evals,
         approx_evals, cpu_time and wall_time are each chain's totals over the kept draws.
+
+    After Ctrl-C or an error, the exception's `draws` is that dataset so far (None before the end of
+    burn-in), cut to chains of equal length. Its `chains` has each chain uncut, as a dataset.
     """
+    check_failure_options(on_failure, timeout)
+    if threads is not None:
+        check_count("threads", threads, 1)
+    where = Where(client=client)
     check_sizes(x0, draws, burn_in, chains, adapt)
     seed = checked_seed(seed)
     starts = checked_starts(x0, chains)
@@ -79,27 +96,65 @@ def sample(
         ChainSpec(target, method, start, (seed, index), int(burn_in), quantities)
         for index, start in enumerate(starts)
     ]
-
-    with step_bar(chains * (burn_in + draws), progress) as bar:
-        if client is None:
-            results = [_run_here(spec, draws, bar.update) for spec in specs]
-        else:
-            from daslice.workflows.cluster.parallel_chains import run_chains
-
-            results = run_chains(client, specs, draws, bar.update)
-    traces, costs = map(list, zip(*results, strict=True))
     names = quantities.names if quantity is not None or control_variates else []
+    if threads is None and all(isinstance(level, Term) for level in target.levels):
+        threads = 1  # the matrix products are ours, and too small to share out
+
+    rejects, attrs = on_failure == "reject", {"sampler": sampler, "seed": seed}
+    with step_bar(chains * (burn_in + draws), progress) as bar:
+        running = Chains(specs, draws, rejects, bar.update)
+        try:
+            _run(running, specs, where, rejects, timeout, threads)
+        except BaseException as error:
+            _attach_draws(error, running.made, names, attrs)
+            raise
+    traces, costs = map(list, zip(*(made.result() for made in running.made), strict=True))
     result = trace_dataset(traces, costs, list(range(chains)), names, thin=1)
     warn_unless_trustworthy(result, costs, method)
-    return result.assign_attrs(sampler=sampler, seed=seed)
+    return result.assign_attrs(attrs)
 
 
-def _run_here(
-    spec: ChainSpec, draws: int, progress: Callable[[int], Any]
-) -> tuple[Arrays, dict[str, Any]]:
-    with threadpool_limits(1):
-        chain, pieces = Chain(spec), []
-        while (before := chain.steps) < spec.burn_in + draws:
-            pieces.append(chain.advance(draws, seconds=0.2))
-            progress(chain.steps - before)
-    return join(pieces), chain.costs()
+def _run(
+    chains: Chains,
+    specs: list[ChainSpec],
+    where: Where,
+    rejects: bool,
+    timeout: float | None,
+    threads: int | None,
+) -> None:
+    must_travel = not where.is_local or timeout is not None
+    if not (must_travel or rejects):
+        return chains.run_here(threads, note)
+    with ExitStack() as stack:
+        try:
+            evaluator = stack.enter_context(
+                open_evaluator(specs, where=where, timeout=timeout, threads=threads, note=note)
+            )
+        except InputError:
+            if must_travel:
+                raise
+            note("The model cannot be pickled, so it runs in this process: a crash ends both.")
+        else:
+            return chains.run_on(evaluator)
+    chains.run_here(threads, note)
+
+
+def _attach_draws(error: Any, made: list[Made], names: list[str], attrs: dict[str, Any]) -> None:
+    begun = {k: one.result() for k, one in enumerate(made) if any("x" in t for t in one.traces)}
+    lengths = {index: len(trace["x"]) for index, (trace, _) in begun.items()}
+
+    def dataset(indices: list[int], length: int) -> xr.Dataset:
+        traces = [{key: rows[:length] for key, rows in begun[k][0].items()} for k in indices]
+        costs = [begun[k][1] for k in indices]
+        return trace_dataset(traces, costs, indices, names, thin=1).assign_attrs(attrs)
+
+    found: dict[str, Any] = {"draws": None}
+    found["chains"] = [dataset([k], length) for k, length in lengths.items()]
+    if lengths:
+        length = max(lengths.values(), key=lambda n: n * sum(m >= n for m in lengths.values()))
+        found["draws"] = draws = dataset([k for k in lengths if lengths[k] >= length], length)
+        error.add_note(
+            f"The draws so far, {draws.sizes['chain']} × {length:,}, are this exception's "
+            "attribute `draws`. At a prompt or in a notebook: sys.last_value.draws"
+        )
+    vars(error).update(found)

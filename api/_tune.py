@@ -12,6 +12,7 @@ from daslice.kernels.errors import InputError
 from daslice.kernels.method import check_count
 from daslice.study.pilot import predict_gains
 from daslice.study.problem import Problem
+from daslice.workflows.cluster.guard import rejecting
 
 _MIN_STEPS, _DEFAULT_STEPS, _SHARE_OF_DRAWS = 100, 1000, 0.02
 
@@ -43,8 +44,9 @@ def tune_part(part: Prepared, steps: int | None, seed: int) -> xr.Dataset:
     steps = max(_DEFAULT_STEPS, int(_SHARE_OF_DRAWS * study.draws)) if steps is None else steps
     check_count("steps", steps, _MIN_STEPS)
     check_count("seed", seed, 0)
-    with part.model.active(), threadpool_limits(1):
-        predictions = [predict_gains(part.model, study, label, steps, seed) for label in labels]
+    model = rejecting(part.model) if study.on_failure == "reject" else part.model
+    with model.active(), threadpool_limits(study.threads):
+        predictions = [predict_gains(model, study, label, steps, seed) for label in labels]
     columns = ("gain", "gain_low", "gain_high", "seconds_per_step", "exact_evals_per_step")
     table = xr.Dataset(
         {key: (("sampler", "h"), [getattr(p, key) for p in predictions]) for key in columns},

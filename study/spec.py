@@ -71,6 +71,9 @@ class Study(_Options):
     thin: Count | None = None
     clock: Literal["cpu", "wall"] | None = None
     checkpoint_seconds: Annotated[float, Field(gt=0)] = 20.0
+    on_failure: Literal["raise", "reject"] = "raise"
+    timeout: Annotated[float, Field(gt=0)] | None = None
+    threads: Annotated[Count, Field(le=4096)] = 1
     files: list[str] = []
     params: dict[str, Any] = {}
     methods: dict[Name, MethodTable] = {}
@@ -131,6 +134,8 @@ def parse_study(keys: Mapping[str, Any], where: str) -> Study:
     seeds = study.seeds if isinstance(study.seeds, int) else len(study.seeds)
     check_grid_size(len(set(study.samplers)) * len(study.levels) * seeds)
     study.check_trace_size(1, 1)
+    if study.threads > 1 and study.clock is None:  # the CPU clock is that of one thread
+        return study.model_copy(update={"clock": "wall"})
     return study
 
 
@@ -164,6 +169,9 @@ _EXAMPLES = {
     "width": "1.0",
     "adapt": 'true, false, "shape" or "correction"',
     "coarser": "[0.5]",
+    "on_failure": '"reject"',
+    "timeout": "600",
+    "threads": "4",
     "files": '["mesh/*.vtk"]',
 }
 

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from daslice.kernels.errors import InputError
+from daslice.kernels.errors import InputError, option
 from daslice.kernels.method import suggest
 from daslice.study.spec import Study, parse_study
 
@@ -45,7 +45,8 @@ def read_studies(
         if scale == "paper":
             if not isinstance(at_paper_scale, dict):
                 raise InputError(
-                    f"{source}: --scale paper needs a [paper] table of keys to override"
+                    f"{source}: for the paper scale, {option('scale')} needs a [paper] table of "
+                    "keys to override"
                 )
             own = _merge(own, at_paper_scale)
         if data is not None and (not is_group or own["model"] == _TAKES_DATA):

@@ -14,7 +14,7 @@ from daslice.kernels.arrays import Array
 from daslice.kernels.errors import SweepError, option
 from daslice.study.prepared import Prepared
 from daslice.study.references import reference_mean
-from daslice.workflows.cluster.watch import ClusterWatch
+from daslice.workflows.cluster.evaluator import open_evaluator
 from daslice.workflows.cluster.where import Where
 from daslice.workflows.plan import Plan, make_plan, tidy
 from daslice.workflows.results.comparisons import compare
@@ -103,18 +103,18 @@ def _sweep(
         write_dataset(store, SUMMARY, build_cube(store, manifest))
 
     store.discard(store.path / DETAILS)
-    watch = ClusterWatch(where.client, where.wait, bar.note)
-    sweep = Sweep(store, manifest["name"], plan, part.model, watch)
-    due = 0.0
+    study, due = part.study, 0.0
     try:
-        for progress in sweep.run():
-            bar.progress(*progress)
-            if (began := time.monotonic()) > due:
-                write_summary()
-                # At most a hundredth of the driver's time, however large the grid.
-                due = began + max(_SECONDS_BETWEEN_SUMMARIES, 100 * (time.monotonic() - began))
+        with open_evaluator(
+            part.model, where=where, timeout=study.timeout, threads=study.threads, note=bar.note
+        ) as evaluator:
+            for progress in Sweep(store, manifest["name"], plan, part.model, evaluator).run():
+                bar.progress(*progress)
+                if (began := time.monotonic()) > due:
+                    write_summary()
+                    # At most a hundredth of the driver's time, however large the grid.
+                    due = began + max(_SECONDS_BETWEEN_SUMMARIES, 100 * (time.monotonic() - began))
     except BaseException:
-        sweep.stop()
         with suppress(SweepError):
             write_summary()
         raise

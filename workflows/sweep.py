@@ -4,27 +4,25 @@ import heapq
 import math
 import pickle
 import queue
-import uuid
 from collections import deque
 from collections.abc import Iterator
+from concurrent.futures import Future
 from contextlib import suppress
 from dataclasses import dataclass
 from typing import NamedTuple
 
-import dask
-from distributed import Future, KilledWorker
-
-from daslice.kernels.errors import SweepError
+from daslice.kernels.chain import ChainSpec, join
+from daslice.kernels.method import Method
 from daslice.study.model.built import Model
-from daslice.workflows.cluster.machine import require_same
-from daslice.workflows.cluster.tasks import ModelCarrier, Request, Segment, advance_chain
-from daslice.workflows.cluster.watch import ClusterWatch
+from daslice.workflows.cluster.evaluator import Evaluator
+from daslice.workflows.cluster.pieces import Order
+from daslice.workflows.cluster.segment import Segment, advance_chain
+from daslice.workflows.cluster.where import WorkerLost
 from daslice.workflows.plan import Plan
 from daslice.workflows.store.folder import Store
 from daslice.workflows.store.stored_chain import StoredChain
 
 _FIRST_SECONDS = 0.5  # every chain first runs this long, which shows how long all of it will take
-_TASKS_A_WORKER = 2  # one running and one waiting, so that no worker idles while the driver writes
 
 
 class Progress(NamedTuple):
@@ -42,56 +40,46 @@ class _Job:
     seconds: float = _FIRST_SECONDS
     seconds_a_step: float = math.nan
     priority: float = math.inf
-    alone: bool = False  # it was on a worker that died, and now runs with no other to blame
+
+
+@dataclass(frozen=True)
+class _CellRecipe:
+    levels: list[float]
+    method: Method
+    entropy: tuple[int, ...]
+    burn_in: int
+
+    def spec(self, model: Model) -> ChainSpec:
+        target, x0 = model.target(self.levels, self.method), model.problem.x0
+        return ChainSpec(target, self.method, x0, self.entropy, self.burn_in, model.quantities)
 
 
 class Sweep:
+    """Chooses which chain goes next, and for how long. The evaluator's subject is `model`."""
+
     def __init__(
-        self, store: Store, name: str, plan: Plan, model: Model, watch: ClusterWatch
+        self, store: Store, name: str, plan: Plan, model: Model, evaluator: Evaluator
     ) -> None:
         self._store, self._name, self._plan, self._model = store, name, plan, model
-        self._watch, self._client = watch, watch.client
-        # Dask would answer a key that it has seen before with the old result.
-        self._token = f"daslice-{uuid.uuid4().hex}"
+        self._evaluator = evaluator
         self._untried = deque(plan.chains)
         self._begun: list[tuple[float, int, _Job]] = []  # a heap, longest first
-        self._suspects: deque[_Job] = deque()
-        self._running: dict[Future, _Job] = {}
-        self._answers: queue.SimpleQueue[Future] = queue.SimpleQueue()
-        self._submitted = self._finished = self._timed = 0
+        self._running: dict[Future[Segment], _Job] = {}
+        self._answers: queue.SimpleQueue[Future[Segment]] = queue.SimpleQueue()
+        self._finished = self._timed = 0
         self._seconds_spent = self._seconds_known_left = 0.0
 
     def run(self) -> Iterator[Progress]:
-        """Yields a few times a second. Call `stop` if it is not run to its end."""
-        self._watch.look()
-        carrier = ModelCarrier(self._model.bundle, self._model.probe)
-        self._watch.ask(lambda: self._client.register_plugin(carrier, name=self._token), 600)
-        while self._untried or self._begun or self._suspects or self._running:
-            self._watch.look()
-            self._fill()
+        """Yields a few times a second."""
+        while self._untried or self._begun or self._running:
+            while (self._untried or self._begun) and len(self._running) < self._evaluator.room:
+                if self._untried:
+                    self._submit(self._new_job(self._untried.popleft()))
+                else:
+                    self._submit(heapq.heappop(self._begun)[2])
             with suppress(queue.Empty):
                 self._receive(self._answers.get(timeout=0.25))
             yield self._progress()
-        self.stop()
-
-    def stop(self) -> None:
-        for future in self._running:
-            future.release()
-        with suppress(SweepError, ValueError):  # taking the model away ends the running tasks
-            self._watch.ask(lambda: self._client.unregister_worker_plugin(self._token), 2)
-
-    def _fill(self) -> None:
-        while len(self._running) < _TASKS_A_WORKER * len(self._watch.workers):
-            if any(job.alone for job in self._running.values()):
-                return
-            if self._untried:
-                self._submit(self._new_job(self._untried.popleft()))
-            elif self._begun:
-                self._submit(heapq.heappop(self._begun)[2])
-            elif self._suspects and not self._running:
-                self._submit(self._suspects.popleft())
-            else:
-                return
 
     def _new_job(self, chain: StoredChain) -> _Job:
         study, draws = self._plan.study, self._plan.draws(chain)
@@ -101,77 +89,58 @@ class Sweep:
     def _submit(self, job: _Job) -> None:
         study, cell = self._plan.study, job.chain.cell
         variant = study.variant(cell.sampler)
-        request = Request(
-            self._token,
-            variant.levels(cell.h, study.h_ref),
-            variant.method,
-            cell.entropy(self._name),
-            study.burn_in,
-            job.draws,
-            job.thin,
-            min(job.seconds, study.checkpoint_seconds),
+        levels, rejects = variant.levels(cell.h, study.h_ref), study.on_failure == "reject"
+        recipe = _CellRecipe(levels, variant.method, cell.entropy(self._name), study.burn_in)
+        shown = study.timeout is not None or not self._model.bundle.is_built_in
+        future = self._evaluator.steer(
+            advance_chain,
+            pickle.dumps(Order(recipe, job.draws, job.thin, rejects, shown)),
             job.chain.snapshot(),
+            min(job.seconds, study.checkpoint_seconds),
+            rejects,
+            str(cell),
+            priority=job.priority,
         )
-        self._submitted += 1
-        # As bytes, so that Dask neither searches the request nor unpickles it on the scheduler.
-        task = dask.delayed(advance_chain)(
-            pickle.dumps(request), dask_key_name=(self._token, self._submitted)
-        )
-        future = self._client.compute(task, priority=min(job.priority, 1e18))
         self._running[future] = job
         future.add_done_callback(self._answers.put)
 
-    def _receive(self, future: Future) -> None:
-        job = self._running[future]
+    def _receive(self, future: Future[Segment]) -> None:
+        job = self._running.pop(future)
         try:
-            segment = self._watch.result(future)
-        except KilledWorker:
-            segment = Segment(error="the worker died each time that it ran this cell")
-            if not job.alone:
-                job.alone, segment = True, None
-        del self._running[future]
-        future.release()
-        if segment is None:
-            self._requeue(job)
-        else:
-            self._store_segment(job, segment)
-
-    def _store_segment(self, job: _Job, segment: Segment) -> None:
-        chain = job.chain
-        require_same(segment.installation, f"that ran {chain.cell}")
+            segment = future.result()
+        except WorkerLost as error:
+            segment = Segment(None, error=error)
         timed = not math.isnan(job.seconds_a_step)
         self._seconds_known_left -= job.seconds_a_step * job.steps_left if timed else 0.0
         self._timed += not timed
+        if segment.traces:
+            self._store_steps(job, segment)
         if segment.error is not None:
-            self._store.record_failure(chain.cell, segment.error)
+            self._store.record_failure(job.chain.cell, str(segment.error))
+        if segment.error is not None or job.steps_left == 0:
             self._finished += 1
             return
-        steps = int(segment.snapshot["steps"]) - chain.steps
+        self._seconds_known_left += job.seconds_a_step * job.steps_left
+        job.priority = job.priority if timed else job.seconds_a_step * job.steps_left
+        job.seconds = min(6 * job.seconds, 1e6)
+        heapq.heappush(self._begun, (-job.priority, id(job), job))
+
+    def _store_steps(self, job: _Job, segment: Segment) -> None:
+        chain, steps = job.chain, segment.steps - job.chain.steps
+        assert segment.snapshot is not None
         job.steps_left -= steps
         job.seconds_a_step = segment.seconds / max(steps, 1)
         self._seconds_spent += segment.seconds
-        self._seconds_known_left += job.seconds_a_step * job.steps_left
         self._store.clear_failure(chain.cell)
         if job.steps_left == 0:
-            chain.finish(segment.trace, job.thin, segment.snapshot, segment.costs)
-            self._finished += 1
-            return
-        if steps:
-            chain.checkpoint(segment.trace, job.thin, segment.snapshot)
-        job.priority = job.priority if timed else job.seconds_a_step * job.steps_left
-        job.seconds, job.alone = min(6 * job.seconds, 1e6), False
-        self._requeue(job)
-
-    def _requeue(self, job: _Job) -> None:
-        if job.alone:
-            self._suspects.append(job)
-        else:
-            heapq.heappush(self._begun, (-job.priority, id(job), job))
+            chain.finish(join(segment.traces), job.thin, segment.snapshot, segment.costs)
+        elif steps:
+            chain.checkpoint(join(segment.traces), job.thin, segment.snapshot)
 
     def _progress(self) -> Progress:
         known = self._seconds_spent + self._seconds_known_left
         if known <= 0:
             return Progress(self._finished, 0.0, None)
         total = known * len(self._plan.chains) / self._timed
-        left = max(total - self._seconds_spent, 0.0) / max(len(self._watch.workers), 1)
+        left = max(total - self._seconds_spent, 0.0) / self._evaluator.slots
         return Progress(self._finished, self._seconds_spent / total, left)

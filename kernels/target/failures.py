@@ -1,17 +1,20 @@
 """Evaluations that fail: which ones may count as outside the support, and what that does."""
 
 import math
+from collections import deque
 from numbers import Real
 from typing import Any
 
 import numpy as np
 
-from daslice.kernels.arrays import Array, show
+from daslice.kernels.arrays import Array, Arrays, show
 from daslice.kernels.errors import InputError, SamplingError, SweepError
 
 ADVICE = 'To count such points as outside the support, set on_failure="reject".'
 _EDGE_OF_BULK, _MARGIN = 0.999, 0.5  # a quantile of the draws' radii, and standard deviations
 _MOST_DRAWS = 20_000
+_MOST_POINTS, _MOST_NUMBERS = 1000, 50_000
+_KINDS = ("exact", "approx")
 
 
 class Crashed(SamplingError):
@@ -48,6 +51,13 @@ def advise(error: BaseException) -> None:
         error.args = (f"{error}\n{ADVICE}",)
     else:
         error.add_note(ADVICE)
+
+
+def advise_if_evaluating(error: BaseException) -> None:
+    """For an error from a chain, which notes the point on those that come from a level."""
+    from_level = any("was evaluated at" in note for note in getattr(error, "__notes__", []))
+    if from_level and is_failure(error):
+        advise(error)
 
 
 def bordering(failed: Array, draws: Array) -> Array | None:
@@ -87,3 +97,36 @@ def doubt(count: int, point: Array, of_approximation: bool = False) -> str:
         f"{count:,} evaluations failed and were counted as outside the support, and {where}. "
         "The draws are of the posterior without those points."
     )
+
+
+class Tally:
+    """A chain's rejected evaluations: how many, and the latest points. It lives in snapshots."""
+
+    def __init__(self, dim: int, snapshot: Arrays) -> None:
+        self._unknown = np.full(dim, np.nan)
+        most = max(1, min(_MOST_POINTS, _MOST_NUMBERS // dim))
+        self.counts: list[int] = np.asarray(snapshot.get("failed_counts", [0, 0])).tolist()
+        self.points = [deque(snapshot.get(f"failed_{kind}", []), most) for kind in _KINDS]
+
+    def add(self, point: Array | None, of_approximation: bool) -> None:
+        self.counts[of_approximation] += 1
+        self.points[of_approximation].append(self._unknown if point is None else point)
+
+    def snapshot(self) -> Arrays:
+        if not any(self.counts):
+            return {}
+        points = {f"failed_{k}": np.array(p) for k, p in zip(_KINDS, self.points, strict=True)}
+        return {"failed_counts": np.array(self.counts), **points}
+
+
+def with_failures(costs: dict[str, Any], snapshot: Arrays, draws: Array) -> dict[str, Any]:
+    """A chain's costs, with the count of its snapshot's failures and the doubts that they raise."""
+    tally = Tally(draws.shape[1], snapshot)
+    if not any(tally.counts):
+        return costs
+    doubts = [
+        doubt(count, point, bool(kind))
+        for kind, count in enumerate(tally.counts)
+        if (point := bordering(np.array(tally.points[kind]), draws)) is not None
+    ]
+    return costs | {"failed_evals": sum(tally.counts), "doubts": costs.get("doubts", []) + doubts}

@@ -33,6 +33,10 @@ class Bundle:
     engine: str = "compiled"
     h_ref: float = 0.0
 
+    @property
+    def is_built_in(self) -> bool:
+        return self.module.startswith("daslice.")
+
     @cached_property
     def identity(self) -> dict[str, Any]:
         """What must not change between runs that share a results folder."""

@@ -57,7 +57,7 @@ def test_a_changed_study_is_refused_by_name(run, study, keys, edit, message):
     if edit:
         with open(study.with_name(edit), "a") as file:
             file.write("\n")
-    with pytest.raises(daslice.DasliceError, match=f"(?s){message}.*another --out"):
+    with pytest.raises(daslice.DasliceError, match=f"(?s){message}.*another out="):
         run(**keys)
     after = file_stamps(folder)
     assert {path: after[path] for path in before if path.name != ".lock"}.items() <= before.items()

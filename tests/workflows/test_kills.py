@@ -86,7 +86,9 @@ def test_ctrl_c_says_how_to_resume_and_leaves_a_sweep_that_can_be_looked_at(stud
     assert "0 of 4 cells done" in command("status", "killed", cwd=tmp_path).stdout
 
 
-@pytest.mark.parametrize(("trouble", "message"), [("raise", "line 22"), ("die", "worker died")])
+@pytest.mark.parametrize(
+    ("trouble", "message"), [("raise", "line 22"), ("die", "process died (exit code 1) at x")]
+)
 def test_a_failing_cell_fails_alone_and_is_retried(study, tmp_path, run, trouble, message):
     flag = tmp_path / "trouble"
     flag.write_text(trouble)

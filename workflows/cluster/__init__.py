@@ -1,1 +1,1 @@
-"""The one way to run work on Dask."""
+"""Run work in the model's own processes, here or on Dask."""

@@ -1,17 +1,19 @@
 """Memory in which a model's process shows what it evaluates. It outlives a crash."""
 
 import mmap
+import struct
 
 import numpy as np
 
 from daslice.kernels.arrays import Array
 
 BYTES = 2**23  # of a sparse file
+ENTRY = struct.Struct("qddd")  # of a journal: an evaluation's key, value, CPU and wall seconds
 _HEADER = 3
 
 
 class Beacon:
-    """`header` holds a count that is odd during an evaluation, its level, and its point's size."""
+    """`header` holds a count that is odd during an evaluation, its key, and its point's size."""
 
     def __init__(self, descriptor: int) -> None:
         memory = memoryview(mmap.mmap(descriptor, BYTES))
@@ -23,7 +25,7 @@ class Beacon:
         return self.header[0]
 
     @property
-    def level(self) -> int:
+    def key(self) -> int:
         return self.header[1]
 
     @property

@@ -23,8 +23,7 @@ _GOODBYE_SECONDS = 3
 
 _LOCAL_SETTINGS = {
     "distributed.worker.profile.enabled": False,  # it would take time from the chains
-    "distributed.worker.daemon": False,  # a model may start processes of its own
-    "distributed.scheduler.worker-ttl": None,  # or hold the GIL for minutes
+    "distributed.scheduler.worker-ttl": None,  # a laptop may sleep
     "distributed.scheduler.allowed-failures": 1,
     # The scheduler lives in the driver, whose memory should not grow with the grid.
     "distributed.admin.low-level-log-length": 10,

@@ -34,7 +34,7 @@ class Evaluator:
 
     def __init__(self, pool: "LocalPool | DaskPool") -> None:
         self._pool = pool
-        self._pickled = functools.lru_cache(32)(pickle_by_value)
+        self._pickled = functools.lru_cache(32)(_packed)
 
     @property
     def slots(self) -> int:
@@ -48,8 +48,9 @@ class Evaluator:
 
     def submit(self, job: Callable[..., Any], *args: Any, label: str = "") -> "Future[Any]":
         """Run job(subject, *args). The future raises the job's error, `Crashed` or `TimedOut`."""
-        arguments = (self._pickled(job), cloudpickle.dumps(args), label)
-        return self._send(evaluate_once, arguments, 0.0, pickle.loads)
+        pickled, imports = self._pickled(job)
+        call = (pickled, cloudpickle.dumps(args)), label, imports
+        return self._send(evaluate_once, call, 0.0, pickle.loads)
 
     def steer(self, steer: Callable[..., Any], *args: Any, priority: float = 0.0) -> "Future[Any]":
         """Run steer(process, *args) beside a `ModelProcess`, whose crashes it survives."""
@@ -131,8 +132,14 @@ def open_evaluator(
 def _shipment(subject: Any, threads: int | None) -> Shipment:
     if isinstance(subject, Model):
         return Shipment(
-            pickle.dumps((subject.bundle, subject.probe)), True, threads, (Model.__module__,)
+            pickle.dumps((subject.bundle, subject.probe)), True, threads, Model.__module__
         )
-    pickled = pickle_by_value(subject)
+    pickled, imports = _packed(subject)
+    return Shipment(pickled, False, threads, imports)
+
+
+def _packed(value: Any) -> tuple[bytes, str]:
+    """Its pickle, and the libraries in there that all processes can share one import of."""
+    pickled = pickle_by_value(value)
     named = {name.decode() for name in _SAFE_TO_FORK.findall(pickled[:_SEARCHED_BYTES])}
-    return Shipment(pickled, False, threads, tuple(sorted(named & sys.modules.keys())))
+    return pickled, " ".join(sorted(name for name in named if name in sys.modules))

@@ -1,6 +1,7 @@
 """The one loop that submits tasks to Dask and gathers their answers."""
 
 import asyncio
+import contextvars
 import itertools
 import pickle
 import threading
@@ -17,6 +18,7 @@ from daslice.kernels.errors import SweepError
 from daslice.workflows.cluster import worker
 from daslice.workflows.cluster.inside import Shipment
 from daslice.workflows.cluster.watch import ClusterWatch
+from daslice.workflows.cluster.where import WorkerLost
 
 _TASKS_A_SLOT = 2  # one running and one waiting, so that no worker idles while the driver writes
 _TASKS_TO_GROW_ON = 200  # an adaptive cluster asks for as many workers as it sees work for
@@ -50,7 +52,8 @@ class DaskPool:
         self._loop = self._watch.ask(_running_loop)
         self._presence = client.submit(int, key=self._token, priority=2e18)
         client.subscribe_topic(self._token, lambda event: note(event[1]))
-        threading.Thread(target=self._keep_watch, daemon=True).start()
+        context = contextvars.copy_context()  # for the way that messages name options
+        threading.Thread(target=context.run, args=[self._keep_watch], daemon=True).start()
 
     @property
     def slots(self) -> int:
@@ -119,7 +122,7 @@ class DaskPool:
             if answer is not None:
                 return pickle.loads(answer)
             self._supplied.discard(address)
-        return SweepError("the worker died each time that it ran this task")
+        return WorkerLost("the worker died each time that it ran this task")
 
     def _keep_watch(self) -> None:
         try:

@@ -1,6 +1,7 @@
 """The model's own process: load the subject, then run one job after another."""
 
 import pickle
+import pkgutil
 import sys
 from collections.abc import Callable
 from contextlib import ExitStack, suppress
@@ -24,7 +25,7 @@ class Shipment:
     pickled: bytes
     is_model: bool  # a study's bundle and probe; otherwise any object, by value
     threads: int | None
-    imports: tuple[str, ...]  # libraries that are safe to import before a fork
+    imports: str  # libraries that are safe to import before a fork
 
 
 @dataclass(frozen=True)
@@ -87,7 +88,7 @@ def serve(channel: int, beacon: int, journal: int, *, folder: str) -> None:
 def _answer(here: Surroundings, request: bytes) -> bytes:
     try:
         job, arguments = pickle.loads(request)
-        return pickle.dumps(job(here, *arguments))
+        return pickle.dumps(pkgutil.resolve_name(job)(here, *arguments))
     except BaseException as error:
         return pickle.dumps(Raised.of(error, here))
     finally:

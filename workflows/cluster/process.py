@@ -6,7 +6,6 @@ import signal
 import socket
 import tempfile
 import threading
-import time
 from collections.abc import Callable
 from contextlib import suppress
 from multiprocessing.connection import Connection, wait
@@ -36,19 +35,22 @@ class ModelProcess:
     ) -> None:
         self._shipment, self._fork = shipment, fork
         self._timeout, self._stragglers = timeout, stragglers
-        self._beacon_file, self.journal = (tempfile.TemporaryFile("a+b", 0) for _ in range(2))  # noqa: SIM115
+        self._beacon_file, self.journal = (tempfile.TemporaryFile(buffering=0) for _ in range(2))  # noqa: SIM115
         self._beacon_file.truncate(beacon.BYTES)
         self.beacon = beacon.Beacon(self._beacon_file.fileno())
         self._lifeline: socket.socket | None = None
         self._lock = threading.Lock()
         self._probed = self._stopped = False
 
-    def call(self, job: Callable[..., Any], arguments: tuple[Any, ...], label: str) -> Any:
-        """Run job(surroundings, *arguments) there. Raises `Raised`, `Crashed` or `TimedOut`."""
+    def call(self, job: str, arguments: tuple[Any, ...], label: str, imports: str = "") -> Any:
+        """Run "module:function" there, on its `Surroundings` and the arguments.
+
+        `imports` names libraries that it needs. Raises `Raised`, `Crashed` or `TimedOut`.
+        """
         if self._lifeline and wait([self._lifeline], 0):
             self._end()
         if self._lifeline is None:
-            self._start(job.__module__)
+            self._start(f"{job.partition(':')[0]} {imports}")
         self.beacon.header[0] = 0
         answer = self._exchange(pickle.dumps((job, arguments)), label)
         if isinstance(answer, Raised):
@@ -73,7 +75,7 @@ class ModelProcess:
         self._beacon_file.close()
         self.journal.close()
 
-    def _start(self, module: str) -> None:
+    def _start(self, imports: str) -> None:
         for tries_left in reversed(range(TRIES)):
             (lifeline, keepers), (channel, models) = socket.socketpair(), socket.socketpair()
             with keepers, models, self._lock:
@@ -83,7 +85,7 @@ class ModelProcess:
                 if self._stopped:
                     raise SweepError("the run has ended")
                 shared: list[Any] = [keepers, models, self._beacon_file, self.journal]
-                self._fork(module, [item.fileno() for item in shared])
+                self._fork(imports, [item.fileno() for item in shared])
             self.beacon.header[0] = 0
             try:
                 # The probe costs evaluations, so a replacement goes without.
@@ -130,11 +132,10 @@ class ModelProcess:
         """Returns the exit code once the process and its descendants are gone."""
         lifeline, code = self._lifeline, b""
         assert lifeline
-        deadline = time.monotonic() + _SECONDS_TO_END
         with suppress(OSError):
             if not wait([lifeline], patience):
                 lifeline.shutdown(socket.SHUT_WR)
-            if wait([lifeline], deadline - time.monotonic()):
+            if wait([lifeline], _SECONDS_TO_END):
                 code = os.read(lifeline.fileno(), 16)
         with self._lock:
             self._lifeline = None

@@ -19,6 +19,7 @@ _THREAD_VARIABLES = (
     *(f"{library}_NUM_THREADS" for library in ("OMP", "OPENBLAS", "MKL", "BLIS")),
     "VECLIB_MAXIMUM_THREADS",
 )
+_EVALUATE = f"{evaluate.__module__}:{evaluate.__name__}"
 _SERVER = (
     "import sys; descriptor, scratch, *sys.path = sys.argv[1:]; del sys.argv[1:]; "
     "__import__('daslice.workflows.cluster.keeper', fromlist=['_']).serve(int(descriptor), scratch)"
@@ -76,8 +77,8 @@ class Processes:
         with self._forking:
             self._end_server()
 
-    def _fork(self, module: str, descriptors: list[int]) -> None:
-        names = " ".join([module, *self._shipment.imports]).encode()
+    def _fork(self, imports: str, descriptors: list[int]) -> None:
+        names = f"{imports} {self._shipment.imports}".encode()
         with self._forking:
             if self._server is None or self._server[0].poll() is not None:
                 self._end_server()
@@ -106,14 +107,14 @@ class Processes:
             self._server = None
 
 
-def evaluate_once(process: ModelProcess, job: bytes, arguments: bytes, label: str) -> bytes:
+def evaluate_once(process: ModelProcess, *call: Any) -> bytes:
     for _ in range(TRIES - 1):
         try:
-            return process.call(evaluate, (job, arguments), label)
+            return process.call(_EVALUATE, *call)
         except Crashed as crash:
             if not crash.from_outside:
                 raise
-    return process.call(evaluate, (job, arguments), label)
+    return process.call(_EVALUATE, *call)
 
 
 def answer(processes: Processes, request: bytes) -> Any:

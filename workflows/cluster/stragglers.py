@@ -13,8 +13,8 @@ _ENOUGH_FELLOWS = 10  # a chain has then been through all of its levels
 
 
 class Stragglers:
-    def __init__(self, note: Callable[[str], None]) -> None:
-        self.note = note
+    def __init__(self, note: Callable[[str], None], what: str = "an evaluation at") -> None:
+        self.note, self.what = note, what
         self.durations: deque[float] = deque(maxlen=100)
 
     def watch(self, label: str) -> "Watch":
@@ -38,10 +38,11 @@ class Watch:
         seconds = now - self._since if count % 2 else 0.0
         if seconds > LEAST_SECONDS and not self._named and seconds > self._patience():
             self._named = True
-            where = f" at x = {show(x)}" if len(x := point()) else ""
+            x = point()
+            what = f"{self._stragglers.what} x = {show(x)}" if len(x) else "an evaluation"
             self._stragglers.note(
-                f"{self._label or 'The model'}: an evaluation{where} has run for {seconds:.0f} s, "
-                "longer than any other by far. Set timeout to end such evaluations."
+                f"{self._label or 'The model'}: {what} has run for {seconds:.0f} s, "
+                "far longer than any other. Set timeout to end evaluations that hang."
             )
         return seconds
 

@@ -1,17 +1,14 @@
 """Keep an eye on a cluster, so that nothing waits for ever or runs on the wrong code."""
 
-import asyncio
 import time
 from collections.abc import Callable
-from concurrent.futures import CancelledError
 from typing import Any
 
-from distributed import Client, Future, KilledWorker
+from distributed import Client
 
-from daslice.kernels.errors import SweepError
+from daslice.kernels.errors import SweepError, option
 from daslice.workflows.cluster.machine import require_same
 
-DEFAULT_WAIT = 60.0
 _ANSWER_SECONDS = 30
 _SECONDS_BETWEEN_LOOKS = 0.4
 _SECONDS_BEFORE_NOTE = 3.0
@@ -26,7 +23,7 @@ class ClusterWatch:
         self._vetted: set[str] = set()
         self._next_look = 0.0
         self._last_worker_seen = time.monotonic()
-        self._told_of_wait = self._told_of_threads = False
+        self._told_of_wait = False
 
     @property
     def vetted(self) -> list[str]:
@@ -45,7 +42,7 @@ class ClusterWatch:
         elif now - self._last_worker_seen > self._wait:
             raise SweepError(
                 f"the scheduler has had no workers for {self._wait:g} s. Start `dask worker` "
-                "processes, or allow a queue more time with --wait."
+                f"processes, or allow a queue more time with {option('wait')}."
             )
         elif now - self._last_worker_seen > _SECONDS_BEFORE_NOTE and not self._told_of_wait:
             self._told_of_wait = True
@@ -65,27 +62,6 @@ class ClusterWatch:
             cause = str(error) or f"no answer in {seconds:g} s"
             raise SweepError(f"lost the scheduler: {cause}") from None
 
-    def result(self, future: Future) -> Any:
-        """A finished task's result, or None if it was lost with its worker and must run again."""
-
-        async def fetch() -> Any:
-            try:
-                return await asyncio.wait_for(self.client.gather(future), _ANSWER_SECONDS)
-            except (TimeoutError, CancelledError, asyncio.CancelledError):
-                return None
-
-        try:
-            return self.ask(fetch, 2 * _ANSWER_SECONDS)
-        except (KilledWorker, SweepError):
-            raise
-        except Exception as error:
-            self._next_look = 0.0
-            self.look()  # another version on a new worker is the likeliest cause
-            raise SweepError(
-                f"the cluster could not run a task: {error!r}. The scheduler and the workers need "
-                "the same daslice as the driver."
-            ) from error
-
     def _vet(self, addresses: list[str]) -> None:
         if not addresses:
             return
@@ -97,9 +73,3 @@ class ClusterWatch:
                 continue
             require_same(report, address)
             self._vetted.add(address)
-            if self.workers.get(address, 1) > 1 and not self._told_of_threads:
-                self._told_of_threads = True
-                self._note(
-                    "A worker runs one chain at a time. To use all cores, start workers with "
-                    "--nthreads 1 --nworkers N."
-                )

@@ -6,10 +6,14 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from daslice.kernels.errors import InputError
+from daslice.kernels.errors import InputError, SweepError
 from daslice.kernels.method import check_count
 
 DEFAULT_WAIT = 60.0
+
+
+class WorkerLost(SweepError):
+    """One task took its workers along. Others can go on."""
 
 
 @dataclass(frozen=True)

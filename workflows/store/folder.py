@@ -12,7 +12,7 @@ from typing import Any
 
 import filelock
 
-from daslice.kernels.errors import SweepError
+from daslice.kernels.errors import SweepError, option
 from daslice.workflows.store.cell import Cell, parse_stored_name
 
 FORMAT_VERSION = 1
@@ -50,7 +50,7 @@ class Store:
             except filelock.Timeout:
                 raise SweepError(
                     f"another daslice run is already writing to {self.path}. "
-                    "Wait for it, stop it, or choose another --out."
+                    f"Wait for it, stop it, or choose another {option('out')}."
                 ) from None
         try:
             shutil.rmtree(self._staging, ignore_errors=True)  # what a killed driver left
@@ -98,7 +98,7 @@ class Store:
         except (ValueError, KeyError, TypeError) as error:
             raise SweepError(
                 f"{self.manifest_path} is damaged ({error!r}). Restore it from a copy, or run into "
-                "another --out. summary.zarr still opens with xarray."
+                f"another {option('out')}. summary.zarr still opens with xarray."
             ) from None
         check_format(version, self.path)
         return manifest

@@ -7,7 +7,7 @@ from datetime import UTC, datetime
 from importlib.metadata import version
 from typing import Any
 
-from daslice.kernels.errors import InputError, SweepError
+from daslice.kernels.errors import InputError, SweepError, option
 from daslice.study.model.built import Model
 from daslice.study.model.probe import probes_differ
 from daslice.study.spec import Study, check_grid_size
@@ -48,7 +48,7 @@ def updated_manifest(store: Store, name: str, study: Study, model: Model) -> dic
     if old is None and (store.holds_work() or (store.path / "summary.zarr").exists()):
         raise SweepError(
             f"{store.path} holds results but no study.json, so nothing says what they were "
-            "computed from. Choose another --out."
+            f"computed from. Choose another {option('out')}."
         )
     if old is not None and store.holds_work():
         new = _grown(store, old, new)
@@ -88,7 +88,8 @@ def _refuse_changes(store: Store, old: dict[str, Any], new: dict[str, Any]) -> N
             f"{store.path} holds results of a different study. What differs:\n"
             + "".join(f"  - {change}\n" for change in changes[:_MOST_LISTED])
             + f"  - and {len(changes) - _MOST_LISTED:,} more\n" * (len(changes) > _MOST_LISTED)
-            + "Nothing was changed. Undo that to go on here, or choose another --out to keep both."
+            + "Nothing was changed. Undo that to go on here, or choose another "
+            + f"{option('out')} to keep both."
         )
 
 

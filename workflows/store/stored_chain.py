@@ -12,6 +12,7 @@ import numpy as np
 
 from daslice.kernels.arrays import Arrays
 from daslice.kernels.chain import join
+from daslice.kernels.target.failures import with_failures
 from daslice.workflows.store.cell import Cell
 from daslice.workflows.store.cell_files import pack, read_arrays, unpack, write_cell
 from daslice.workflows.store.folder import Store
@@ -80,6 +81,7 @@ class StoredChain:
                 first += len(piece["f"])
         whole = join([{k: v for k, v in piece.items() if k in _TRACE} for piece in pieces])
         del pieces
+        costs = with_failures(costs, snapshot, whole["x"])
         write_cell(self._store, self.cell, summarise(whole, thin, costs), whole, snapshot)
         self._store.discard(self._folder)
         if self.finished_draws:

@@ -1,0 +1,105 @@
+"""Advance a chain for a moment, in the model's process."""
+
+import functools
+import pickle
+import time
+from dataclasses import dataclass, replace
+from typing import Any, Protocol
+
+import numpy as np
+
+from daslice.kernels.arrays import Arrays
+from daslice.kernels.chain import Chain, ChainSpec, join
+from daslice.kernels.target.failures import Tally, advise_if_evaluating
+from daslice.workflows.cluster.beacon import Beacon
+from daslice.workflows.cluster.guard import Rejection, shown, wrapped
+from daslice.workflows.cluster.inside import Surroundings
+from daslice.workflows.cluster.machine import cpu_model
+from daslice.workflows.cluster.segment import Piece
+
+
+class Recipe(Protocol):
+    def spec(self, subject: Any) -> ChainSpec: ...
+
+
+@dataclass(frozen=True)
+class Order:
+    recipe: Recipe
+    draws: int
+    thin: int = 1
+    rejects: bool = False
+    shown: bool = True  # costs a fraction of a microsecond for each evaluation in Python
+
+
+class GuardedChain:
+    """A chain, with what it adds to a snapshot: its failures, machines and total time."""
+
+    def __init__(
+        self,
+        spec: ChainSpec,
+        order: Order,
+        snapshot: Arrays | None,
+        beacon: Beacon,
+        journal: int | None,
+    ) -> None:
+        before = snapshot or {}
+        self._order, self._burn_in = order, spec.burn_in
+        self._machines = sorted({cpu_model(), *np.ravel(before.get("machines", [])).tolist()})
+        self._total_time = float(before.get("total_time", 0.0))
+        self._replayed = np.zeros(2) + before.get("replayed_times", 0.0)
+        tally = Tally(len(spec.x0), before)
+        self._rejection = Rejection(tally, len(spec.target.levels), beacon, journal)
+        if order.rejects:
+            self._rejection.read_journal()
+            spec = replace(spec, target=wrapped(spec.target, self._rejection.wrap))
+        elif order.shown:
+            spec = replace(spec, target=wrapped(spec.target, functools.partial(shown, beacon)))
+        self.chain = Chain(spec, snapshot)
+        self._rejection.has_started = True
+
+    def advance(self, seconds: float) -> Piece:
+        chain, order, rejection = self.chain, self._order, self._rejection
+        began, last = time.perf_counter(), self._burn_in + order.draws
+        traces: list[Arrays] = []
+        while not traces or (rejection.is_behind and chain.steps < last):
+            is_kept, rejection.replayed[:] = chain.steps >= self._burn_in, 0.0
+            try:
+                traces.append(
+                    chain.advance(order.draws, order.thin, 0.0 if rejection.is_behind else seconds)
+                )
+            except Exception as error:
+                if not order.rejects:
+                    advise_if_evaluating(error)
+                raise
+            self._replayed += rejection.replayed * is_kept
+            began -= rejection.replayed[1]
+        elapsed = time.perf_counter() - began
+        self._total_time += elapsed
+        extras = {
+            "steps": chain.steps,
+            "machines": self._machines,
+            "total_time": self._total_time,
+            **({"replayed_times": self._replayed.copy()} if self._replayed.any() else {}),
+        }
+        snapshot = chain.snapshot() | {name: np.array(value) for name, value in extras.items()}
+        costs: dict[str, Any] = chain.costs()
+        costs["cpu_time"] += float(self._replayed[0])
+        costs["wall_time"] += float(self._replayed[1])
+        costs |= {"cpu_model": " + ".join(self._machines), "total_time": self._total_time}
+        snapshot |= rejection.tally.snapshot()
+        return Piece(join(traces), snapshot, costs, elapsed, chain.steps >= last)
+
+
+_running: list[GuardedChain] = []
+
+
+def advance(
+    here: Surroundings, order: bytes, snapshot: Arrays | None, goes_on: bool, seconds: float
+) -> Piece:
+    """The job. If it `goes_on`, this process has made the snapshot in the call before."""
+    if not (goes_on and _running):
+        _running.clear()
+        opened = pickle.loads(order)
+        spec = opened.recipe.spec(here.subject)
+        _running.append(GuardedChain(spec, opened, snapshot, here.beacon, here.journal))
+    return _running[0].advance(seconds)
