@@ -5,13 +5,14 @@ import sys
 import threading
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
-from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
+from http.server import BaseHTTPRequestHandler, HTTPServer
 
 import cloudpickle
 import numpy as np
 import pytest
 
 from daslice.kernels.errors import InputError, SamplingError
+from daslice.kernels.target.failures import is_failure
 from daslice.study.umbridge import UMBridge
 
 SERVER = """
@@ -64,8 +65,8 @@ def url():
 
 
 @contextmanager
-def scripted_server(output, *, hang_up=False):
-    """Yields its URL and the set of client ports that it has seen."""
+def scripted_server(output):
+    """Serves one connection at a time. Yields its URL and the client ports that it has seen."""
     ports = set()
     answers = {
         "/Info": '{"protocolVersion": 1.0, "models": ["m"]}',
@@ -75,15 +76,10 @@ def scripted_server(output, *, hang_up=False):
 
     class Handler(BaseHTTPRequestHandler):
         protocol_version = "HTTP/1.1"
-        answered = False
 
         def do_POST(self):
             ports.add(self.client_address[1])
             self.rfile.read(int(self.headers.get("Content-Length", 0)))
-            if hang_up and self.answered:
-                self.close_connection = True
-                return
-            self.answered = True
             self.send_response(200)
             self.send_header("Content-Length", len(answers[self.path]))
             self.end_headers()
@@ -91,7 +87,7 @@ def scripted_server(output, *, hang_up=False):
 
         do_GET = do_POST
 
-    with ThreadingHTTPServer(("127.0.0.1", 0), Handler) as server:
+    with HTTPServer(("127.0.0.1", 0), Handler) as server:
         threading.Thread(target=server.serve_forever, args=(0.01,), daemon=True).start()
         try:
             yield f"http://127.0.0.1:{server.server_port}", ports
@@ -154,8 +150,9 @@ def test_server_that_dies_mid_run():
         bystander = UMBridge(url, "posterior")
         assert bystander(X) == -1.0
         for model in (UMBridge(url, "dies"), bystander):
-            with pytest.raises(SamplingError, match=f"{url} lost its connection"):
+            with pytest.raises(SamplingError, match=f"{url} lost its connection") as caught:
                 model(X)
+            assert not is_failure(caught.value)
 
 
 @pytest.mark.parametrize(("listens", "cause"), [(False, "cannot be reached"), (True, "no answer")])
@@ -170,12 +167,12 @@ def test_dead_or_silent_server_fails_at_the_first_call(listens, cause):
             model(X)
 
 
-@pytest.mark.parametrize(("hang_up", "connections"), [(False, 1), (True, 5)])
-def test_connection_is_kept_until_the_server_drops_it(hang_up, connections):
-    with scripted_server('{"output": [[-Infinity]]}', hang_up=hang_up) as (url, ports):
-        model = UMBridge(url, "m")
-        assert [model(X) for _ in range(3)] == [-math.inf] * 3
-    assert len(ports) == connections
+def test_no_connection_is_held_between_calls():
+    """A server with a thread for each open connection would starve its other clients."""
+    with scripted_server('{"output": [[-Infinity]]}') as (url, ports):
+        models = [UMBridge(url, "m", timeout=5) for _ in range(2)]
+        assert [model(X) for model in models * 2] == [-math.inf] * 4
+    assert len(ports) == 8
 
 
 @pytest.mark.parametrize(

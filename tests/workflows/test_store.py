@@ -1,5 +1,6 @@
 import errno
 import json
+import os
 import shutil
 import warnings
 from pathlib import Path
@@ -50,10 +51,12 @@ def test_results_load_from_a_url(run):
     xr.testing.assert_identical(daslice.load_traces(url, h=0.5), daslice.load_traces(folder, h=0.5))
 
 
-def test_results_load_from_an_archive_and_a_quoted_url(run):
-    folder = run("mes données")
-    archive = shutil.make_archive(folder, "zip", folder.parent, "study")
-    for url in (folder.as_uri(), f"zip://study::{archive}"):
+def test_results_load_from_an_archive_and_a_quoted_url(run, tmp_path):
+    folder = run("mes données#2?")
+    assert {path.name for path in tmp_path.iterdir()} == {"mes données#2?", "mon modèle"}
+    archive = shutil.make_archive(tmp_path / "all", "zip", folder.parent, "study")
+    plain = shutil.copytree(folder, tmp_path / "plain").as_uri()
+    for url in (folder.as_uri(), f"zip://study::{archive}", f"simplecache::{plain}"):
         traces = daslice.load_traces(url, seeds=np.arange(2))
         xr.testing.assert_identical(traces, daslice.load_traces(folder))
     shutil.rmtree(folder / "cells")
@@ -98,6 +101,21 @@ def test_a_full_disk_harms_nothing_and_a_damaged_checkpoint_costs_one_chain(run,
     next((tmp_path / "out").glob("study/checkpoints/*/0.npz")).write_bytes(b"PK")
     assert_identical(run(draws=3000), run("clean", draws=3000))
     assert capsys.readouterr().err.count("is damaged") == 1
+
+
+def test_a_cell_is_on_disk_before_its_checkpoints_go(run, monkeypatch):
+    synced, discard, checked = set(), Store.discard, []
+
+    def check_and_discard(store, folder):
+        if folder.parent == store.checkpoints and folder.exists():
+            (cell,) = store.cells.glob(f"{folder.name}_*")
+            checked.append({p.stat().st_ino for p in [store.cells, *cell.rglob("*")]} <= synced)
+        discard(store, folder)
+
+    monkeypatch.setattr("os.fsync", lambda descriptor: synced.add(os.fstat(descriptor).st_ino))
+    monkeypatch.setattr(Store, "discard", check_and_discard)
+    run(checkpoint_seconds=0.001, seeds=1, h=[])
+    assert checked == [True]
 
 
 def test_a_second_driver_is_refused(run):

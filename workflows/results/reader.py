@@ -9,6 +9,7 @@ import xarray as xr
 
 from daslice.kernels.errors import InputError
 from daslice.workflows.results.cube import build_cube
+from daslice.workflows.store.cell_files import zarr_source, zarr_store
 from daslice.workflows.store.folder import Store, check_format
 
 SUMMARY, DETAILS = "summary.zarr", "details.zarr"
@@ -25,11 +26,10 @@ class Results:
         self.store = None if self.is_url else Store(Path(self.location))
 
     def below(self, name: str) -> str:
-        """The location of a part. In a chained URL, the first link has the path."""
-        first, link, rest = (
-            self.location.partition("::") if self.is_url else (self.location, "", "")
-        )
-        return f"{first}/{name}{link}{rest}"
+        """The location of a part. In a chained URL, the first link with a path gets it."""
+        links = self.location.split("::") if self.is_url else [self.location]
+        links[next((k for k, link in enumerate(links) if "://" in link), 0)] += f"/{name}"
+        return "::".join(links)
 
     @property
     def has_cells(self) -> bool:
@@ -55,9 +55,7 @@ class Results:
 
     def open(self, name: str) -> xr.Dataset | None:
         try:
-            dataset = xr.open_zarr(
-                self.below(name), chunks=None, storage_options=self.storage_options
-            )
+            dataset = xr.open_zarr(zarr_source(self.below(name), self.storage_options), chunks=None)
         except (FileNotFoundError, NotADirectoryError):
             return None
         except (OSError, ValueError, ImportError, RuntimeError) as error:
@@ -86,4 +84,4 @@ def write_dataset(store: Store, name: str, dataset: xr.Dataset) -> None:
     with store.staged(store.path / name) as aside, warnings.catch_warnings():
         # Without consolidated metadata, every plain xr.open_zarr would warn instead.
         warnings.filterwarnings("ignore", "Consolidated metadata")
-        dataset.to_zarr(aside, zarr_format=3, consolidated=True)
+        dataset.to_zarr(zarr_store(aside), zarr_format=3, consolidated=True)

@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 import zarr
 import zarr.errors
+from zarr.storage import FsspecStore, LocalStore
 
 from daslice.kernels.arrays import Arrays
 from daslice.kernels.errors import SweepError
@@ -36,6 +37,17 @@ class DamagedCell(SweepError):
         )
 
 
+def zarr_store(path: Path) -> Any:
+    """Given text, zarr may read a # or ? as part of a URL, and write somewhere else."""
+    return LocalStore(path)
+
+
+def zarr_source(location: str, storage_options: dict[str, Any] | None) -> Any:
+    if "://" not in location:
+        return LocalStore(Path(location), read_only=True)
+    return FsspecStore.from_url(location, storage_options, read_only=True)
+
+
 def pack(arrays: Arrays) -> bytes:
     buffer = io.BytesIO()
     np.savez(buffer, **arrays)  # type: ignore[arg-type]
@@ -55,7 +67,7 @@ def write_cell(
         for name, values in arrays.items():
             rows = max(1, min(len(values), _CHUNK_NUMBERS // values[:1].size))
             zarr.create_array(
-                aside / name,
+                zarr_store(aside / name),
                 data=values,
                 chunks=(rows, *values.shape[1:]),
                 compressors=None,  # random floats do not compress
@@ -67,7 +79,7 @@ def write_cell(
             "arrays": {name: _checksum(values) for name, values in arrays.items()},
             "files": _file_checksums(aside),
         }
-        zarr.create_group(aside, attributes={**content, "checksum": _seal(content)})
+        zarr.create_group(zarr_store(aside), attributes={**content, "checksum": _seal(content)})
 
 
 def read_record(path: Path, thorough: bool = False) -> dict[str, Any]:
@@ -86,7 +98,7 @@ def read_arrays(
 ) -> tuple[dict[str, Any], Arrays]:
     """The record, and those of the named arrays that the cell has, from a path or URL."""
     try:
-        group = zarr.open_group(location, mode="r", zarr_format=3, storage_options=storage_options)
+        group = zarr.open_group(zarr_source(location, storage_options), mode="r", zarr_format=3)
         attributes = _sealed(dict(group.attrs))
         arrays: Arrays = {}
         for name in attributes["arrays"].keys() & set(names):

@@ -77,6 +77,19 @@ class Store:
             file.flush()
             os.fsync(file.fileno())
 
+    def sync(self, folder: Path) -> None:
+        """Put a folder on the disk itself, so that a power cut cannot take it."""
+        with _disk_errors(self.path):
+            for path in [*folder.rglob("*"), folder, folder.parent]:
+                descriptor = os.open(path, os.O_RDONLY)
+                try:
+                    os.fsync(descriptor)
+                except OSError as error:
+                    if error.errno != errno.EINVAL:  # some filesystems sync no folders
+                        raise
+                finally:
+                    os.close(descriptor)
+
     def discard(self, folder: Path) -> None:
         """Remove a folder, such that no kill leaves half of it in place."""
         if folder.exists():

@@ -83,6 +83,8 @@ class StoredChain:
         del pieces
         costs = with_failures(costs, snapshot, whole["x"])
         write_cell(self._store, self.cell, summarise(whole, thin, costs), whole, snapshot)
+        if self.steps:  # the cell replaces earlier work
+            self._store.sync(self._store.cells / self.cell.stored_name(first))
         self._store.discard(self._folder)
         if self.finished_draws:
             self._store.discard(self._store.cells / self.cell.stored_name(self.finished_draws))
