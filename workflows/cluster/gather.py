@@ -105,7 +105,7 @@ class DaskPool:
             task = dask.delayed(eval)(_SERVE, names, dask_key_name=key)
             future = self._client.compute(task, priority=min(priority, 1e18))
             try:
-                address, answer = await self._client.gather(future)
+                address, answer = await self._result(future)
             except (KilledWorker, CancelledError):
                 lost += 1
                 await asyncio.sleep(_SECONDS_BETWEEN_LOOKS)
@@ -123,6 +123,12 @@ class DaskPool:
                 return pickle.loads(answer)
             self._supplied.discard(address)
         return WorkerLost("the worker died each time that it ran this task")
+
+    async def _result(self, future: Any) -> Any:
+        # Dask logs a traceback for a gather that is cancelled. Releasing its future ends it too.
+        gathering = asyncio.ensure_future(self._client.gather(future))
+        gathering.add_done_callback(lambda done: done.cancelled() or done.exception())
+        return await asyncio.shield(gathering)
 
     def _keep_watch(self) -> None:
         try:
