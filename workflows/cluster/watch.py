@@ -1,5 +1,6 @@
 """Keep an eye on a cluster, so that nothing waits for ever or runs on the wrong code."""
 
+import math
 import time
 from collections.abc import Callable
 from typing import Any
@@ -46,7 +47,8 @@ class ClusterWatch:
             )
         elif now - self._last_worker_seen > _SECONDS_BEFORE_NOTE and not self._told_of_wait:
             self._told_of_wait = True
-            self._note(f"The scheduler has no workers. Waiting up to {self._wait:g} s for one.")
+            limit = f"up to {self._wait:g} s " if self._wait < math.inf else ""
+            self._note(f"The scheduler has no workers. Waiting {limit}for one.")
 
     def ask(self, question: Callable[[], Any], seconds: float = _ANSWER_SECONDS) -> Any:
         """Call the client with a time limit. Inside its event loop, its methods are awaitable."""
