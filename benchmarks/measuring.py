@@ -7,12 +7,14 @@ from collections.abc import Callable
 from importlib.metadata import version
 from typing import Any, NamedTuple
 
+import llvmlite.binding
 import numpy as np
 
 from daslice.kernels.diagnostics import estimate
 from daslice.workflows.cluster.machine import cpu_model
 
 DATA = os.environ.get("DASLICE_CITY_TYPES")
+_VECTORS = {"avx512f": "AVX-512", "avx2": "AVX2", "neon": "NEON"}  # the widest first
 
 
 class Run(NamedTuple):
@@ -55,7 +57,9 @@ def seconds_a_call(function: Callable[[], Any], calls: int) -> float:
 
 def heading(*packages: str) -> None:
     versions = ", ".join(f"{name} {version(name)}" for name in ("numpy", "numba", *packages))
-    print(f"{cpu_model()}; Python {sys.version.split()[0]}, {versions}")
+    features = llvmlite.binding.get_host_cpu_features()
+    vectors = [name for key, name in _VECTORS.items() if features.get(key)]
+    print(f"{', '.join([cpu_model(), *vectors[:1]])}; Python {sys.version.split()[0]}, {versions}")
     print("Logistic data:", "City Types" if DATA else "the stand-in (set DASLICE_CITY_TYPES)")
 
 
@@ -63,11 +67,11 @@ def row(*cells: object) -> None:
     print("| " + " | ".join(map(str, cells)) + " |", flush=True)
 
 
-def verdict(measure: str, value: float, target: str, detail: str) -> None:
-    """`target` is like "≥ 5×" or "≤ 600 MB"."""
-    sign, rest = target.split(" ", 1)
-    unit = rest.lstrip("0123456789.")
-    bound = float(rest.removesuffix(unit))
-    met = value >= bound if sign == "≥" else value <= bound
+def table_head() -> None:
+    row("Measure", "Measured", "Detail")
+    row(*["---"] * 3)
+
+
+def measured(measure: str, value: float, unit: str, detail: str) -> None:
     shown = f"{value:,.0f}" if value >= 100 else f"{value:.3g}"
-    row(measure, target, f"**{shown}{unit}**{'' if met else ', missed'}", detail)
+    row(measure, f"**{shown}{unit}**", detail)

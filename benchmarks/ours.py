@@ -10,11 +10,13 @@ from daslice.study.problem import Problem
 from measuring import Run, smallest_n_eff
 
 
-def chain_of(problem: Problem, levels: list[float], method: Method, burn_in: int) -> Chain:
+def chain_of(
+    problem: Problem, levels: list[float], method: Method, burn_in: int, seed: int = 1
+) -> Chain:
     prior = prior_frame(problem.prior, len(problem.x0))
     target = Target(tuple(map(problem.log_likelihood_at, levels)), prior)
     quantities = Quantities(problem.quantity, problem.x0)
-    return Chain(ChainSpec(target, method, problem.x0, (1,), burn_in, quantities))
+    return Chain(ChainSpec(target, method, problem.x0, (seed,), burn_in, quantities))
 
 
 def run_chain(

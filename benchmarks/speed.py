@@ -15,7 +15,7 @@ import floor  # noqa: E402
 import peers  # noqa: E402
 from daslice.kernels.method import Method  # noqa: E402
 from daslice.study.problems import inverse, logistic  # noqa: E402
-from measuring import DATA, heading, row, seconds_a_call, timed, verdict  # noqa: E402
+from measuring import DATA, heading, measured, seconds_a_call, table_head, timed  # noqa: E402
 from ours import chain_of, run_chain  # noqa: E402
 
 H_REF, ELLIPTICAL = peers.H_REF, Method("elliptical")
@@ -41,36 +41,33 @@ def inverse_problem() -> None:
 
     steps = f"{1e6 * plain.step_time:.1f} µs a step against {1e6 * jax.step_time:.0f} µs"
     detail = f"{steps}; our NumPy engine {1e6 * numpy_plain.step_time:.0f} µs"
-    verdict(
+    measured(
         "Inverse, plain elliptical, steps a second, over BlackJAX",
         jax.step_time / plain.step_time,
-        "≥ 5×",
+        "×",
         detail,
     )
     detail = f"{best.rate:,.0f} at h = 2^-{k} against {jax.rate:.0f}"
-    verdict(
-        "Inverse, best DA level, n_eff a second, over BlackJAX",
-        best.rate / jax.rate,
-        "≥ 10×",
-        detail,
+    measured(
+        "Inverse, best DA level, n_eff a second, over BlackJAX", best.rate / jax.rate, "×", detail
     )
     detail = f"tinyDA {tiny_best.rate:.0f}, at its best subchain length, {subchain}"
-    verdict("The same, over tinyDA", best.rate / tiny_best.rate, "≥ 40×", detail)
+    measured("The same, over tinyDA", best.rate / tiny_best.rate, "×", detail)
     for engine, one, other in (("compiled", plain, best), ("NumPy", numpy_plain, numpy_best)):
         detail = f"a step takes {1e6 * other.step_time:.1f} µs against {1e6 * one.step_time:.1f} µs"
         detail += f"; ± {np.hypot(one.n_eff_error, other.n_eff_error):.0%}"
-        verdict(
+        measured(
             f"Inverse, best relative efficiency, {engine} engine",
             other.rate / one.rate,
-            "≥ 1.75×",
+            "×",
             detail,
         )
     with_setup = adaptive.rate_with_setup / plain.rate_with_setup
     detail = f"{adaptive.rate:,.0f} a second; {with_setup:.0f}× with burn-in"
-    verdict(
+    measured(
         "Inverse, `adapt=True`, n_eff of f a second, over plain",
         adaptive.rate / plain.rate,
-        "≥ 10×",
+        "×",
         detail,
     )
     floor.record_inverse(fast, plain, best)
@@ -83,28 +80,25 @@ def logistic_regression() -> None:
     plain = run_chain(problem, [0.0], Method("hit-and-run", 0.1), 60_000, 2000, worst_x=True)
     ours = plain.seconds / plain.evaluations
     detail = f"{1e6 * ours:.0f} µs, all of a step's work included, against {1e6 * textbook:.0f} µs"
-    verdict(
+    measured(
         "Logistic, an exact evaluation inside a chain, over `logaddexp`",
         textbook / ours,
-        "≥ 10×",
+        "×",
         detail,
     )
 
     adaptive = run_chain(problem, [0.95, 0.0], Method("elliptical", adapt=True), 20_000, 2000, True)
     exact, variance = problem.log_likelihood_at(0.0), float(problem.prior.cov)
     others = {
-        "plain hit-and-run": (plain, 100),
-        "BlackJAX NUTS": (peers.blackjax_nuts(signed, problem, 2000), 10),
-        "zeus": (
-            peers.zeus_ensemble(lambda y: exact(y) - y @ y / (2 * variance), x, 0.01, 200, 800),
-            20,
-        ),
+        "plain hit-and-run": plain,
+        "BlackJAX NUTS": peers.blackjax_nuts(signed, problem, 2000),
+        "zeus": peers.zeus_ensemble(lambda y: exact(y) - y @ y / (2 * variance), x, 0.01, 200, 800),
     }
-    for name, (other, target) in others.items():
+    for name, other in others.items():
         with_setup = adaptive.rate_with_setup / other.rate_with_setup
         detail = f"{adaptive.rate:,.0f} against {other.rate:.0f}; {with_setup:.0f}× with burn-in"
         measure = f"Logistic, `adapt=True`, worst coordinate's n_eff a second, over {name}"
-        verdict(measure, adaptive.rate / other.rate, f"≥ {target}×", detail)
+        measured(measure, adaptive.rate / other.rate, "×", detail)
     floor.record_logistic(signed, ours)
 
 
@@ -120,7 +114,7 @@ def correction_alone() -> None:
             f"± {np.hypot(plain.n_eff_error, corrected.n_eff_error):.0%}"
         )
         measure = f"Logistic, h = 0.95, correction alone, n_eff of f a second, {engine} engine"
-        verdict(measure, corrected.rate / plain.rate, "≥ 3×", detail)
+        measured(measure, corrected.rate / plain.rate, "×", detail)
 
 
 def python_likelihood() -> None:
@@ -159,12 +153,11 @@ def python_likelihood() -> None:
     measure = (
         "A Python likelihood, d = 10: overhead an evaluation, worst sampler, diagnostics included"
     )
-    verdict(measure, max(ours.values()), "≤ 5 µs", detail)
+    measured(measure, max(ours.values()), " µs", detail)
 
 
 heading("blackjax", "jax", "tinyDA", "zeus-mcmc")
-row("Measure", "Target", "Measured", "Detail")
-row(*["---"] * 4)
+table_head()
 inverse_problem()
 logistic_regression()
 correction_alone()

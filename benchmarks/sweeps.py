@@ -13,7 +13,7 @@ import psutil
 
 import daslice
 from daslice.study.study_file import read_studies
-from measuring import DATA, heading, row, timed, verdict
+from measuring import DATA, heading, measured, row, table_head, timed
 
 WITH_DATA = ["--data", DATA] if DATA else []
 
@@ -54,7 +54,7 @@ def projection(out: Path) -> None:
         a_step = float(daslice.load(out / part.name)["total_time"].sum()) / draws
         seconds += a_step * (part.study.draws + part.study.burn_in)
     detail = f"{seconds / 3600:.1f} CPU-hours"
-    verdict("`--scale paper`, one seed, two cores, projected", seconds / 120, "≤ 90 min", detail)
+    measured("`--scale paper`, one seed, two cores, projected", seconds / 120, " min", detail)
 
 
 def utilisation(out: Path) -> None:
@@ -74,11 +74,8 @@ def utilisation(out: Path) -> None:
         f"took {run.seconds:.0f} s, start-up and figures included; a worker peaks at "
         f"{run.worker_mb:.0f} MB"
     )
-    verdict(
-        "Wall time in transitions, two workers",
-        50 * float(times.sum()) / run.seconds,
-        "≥ 90%",
-        detail,
+    measured(
+        "Wall time in transitions, two workers", 50 * float(times.sum()) / run.seconds, "%", detail
     )
 
 
@@ -93,7 +90,7 @@ def memory(out: Path) -> None:
         f"take {long.worker_mb:.0f} MB; the driver, which sums the trace up, "
         f"{short.driver_mb:,.0f} and {long.driver_mb:,.0f} MB"
     )
-    verdict("Peak memory of a worker at paper scale", paper.worker_mb, "≤ 600 MB", detail)
+    measured("Peak memory of a worker at paper scale", paper.worker_mb, " MB", detail)
 
 
 def scale(out: Path) -> None:
@@ -111,8 +108,7 @@ def scale(out: Path) -> None:
 
 PARTS = {part.__name__: part for part in (projection, utilisation, memory, scale)}
 heading("distributed", "zarr")
-row("Measure", "Target", "Measured", "Detail")
-row(*["---"] * 4)
+table_head()
 for name in sys.argv[1:] or PARTS:
     with tempfile.TemporaryDirectory() as folder:
         PARTS[name](Path(folder))

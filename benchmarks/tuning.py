@@ -4,13 +4,12 @@ from pathlib import Path
 
 import daslice
 from daslice.figures.tables import pooled_gain, show_h
-from measuring import DATA, heading, row, verdict
+from measuring import DATA, heading, measured, table_head
 
 RESULTS = Path(__file__).parents[1] / "docs" / "results"
 
 heading()
-row("Measure", "Target", "Measured", "Detail")
-row(*["---"] * 4)
+table_head()
 for name, data in {"inverse": None, **({"logistic": DATA} if DATA else {})}.items():
     cube = daslice.load(RESULTS / name)
     pilot = daslice.tune(name, scale="paper", data=data)
@@ -19,7 +18,7 @@ for name, data in {"inverse": None, **({"logistic": DATA} if DATA else {})}.item
         picked, best = pilot["recommended_h"].sel(sampler=sampler).item(), gains.idxmax().item()
         share = 100 * float(gains.sel(h=picked) / gains.max())
         detail = f"picked {show_h(picked, cube)}; the sweep's best is {show_h(best, cube)}"
-        verdict(f"Tuned h, {name}, {sampler}: share of the best efficiency", share, "≥ 85%", detail)
+        measured(f"Tuned h, {name}, {sampler}: share of the best efficiency", share, "%", detail)
     seconds, swept = pilot.attrs["seconds"], float(cube["total_time"].mean("seed").sum())
     detail = f"{seconds:.0f} s against {swept:,.0f} s for one seed"
-    verdict(f"Cost of that pilot, {name}", 100 * seconds / swept, "≤ 5%", detail)
+    measured(f"Cost of that pilot, {name}", 100 * seconds / swept, "%", detail)

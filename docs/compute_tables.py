@@ -1,6 +1,6 @@
-"""Compute the tables of reproduction.md and beyond.md from docs/results, and write them in.
+"""Compute the marked parts of reproduction.md and options-measured.md from docs/results.
 
-With --check, only tell whether the pages are up to date.
+Also draws the spread over shuffles. With --check, only tell whether the pages are up to date.
 """
 
 import re
@@ -8,6 +8,7 @@ import sys
 from collections.abc import Iterator
 from pathlib import Path
 
+import shuffle_spread
 import xarray as xr
 
 import daslice
@@ -122,9 +123,9 @@ def logistic_claims() -> Iterator[list[str]]:
             ours,
             YES if trend < -0.8 else NO,
         ]
-        best = delayed["gain"].idxmax().item()
-        ours = f"{gain(summary, 0.75)}; the best level is {best:g}, with {gain(summary, best)}"
-        yield [f"{prefix} a gain at h = 0.75", ours, judge(sides(summary)[0].sel(h=0.75))]
+        for model, ours, gains in shuffle_spread.claims(sampler):
+            claim = f"Logistic, {sampler}, {model}: a gain at h = 0.75"
+            yield [claim, ours, judge(xr.DataArray(gains))]
 
 
 def claims() -> Table:
@@ -149,12 +150,22 @@ def comparisons() -> Table:
     return comparison_table(summary.isel(row=(distinct | summary["delayed"]).values))
 
 
-stale = False
-for page, table in {"reproduction.md": claims(), "beyond.md": comparisons()}.items():
+def shuffles() -> str:
+    parts = [shuffle_spread.verdict(), markdown(shuffle_spread.table()), shuffle_spread.notes()]
+    return "\n".join(parts)
+
+
+stale, checking = False, "--check" in sys.argv
+for page, blocks in {
+    "reproduction.md": [markdown(claims()), shuffles()],
+    "options-measured.md": [markdown(comparisons())],
+}.items():
     old = (DOCS / page).read_text("utf-8")
-    before, _, after = re.split(r"(?s)(?<=<!-- computed -->\n)(.*)(?=<!-- end -->)", old)
-    new = f"{before}\n{markdown(table)}\n{after}"
-    stale |= new != old
-    if "--check" not in sys.argv:
+    pieces = re.split(r"(?s)(?<=<!-- computed -->\n)(.*?)(?=<!-- end -->)", old)
+    pieces[1::2] = [f"\n{block}\n" for block in blocks]
+    stale |= (new := "".join(pieces)) != old
+    if not checking:
         (DOCS / page).write_text(new, "utf-8")
-sys.exit(stale and "--check" in sys.argv)
+if not checking:
+    shuffle_spread.draw()
+sys.exit(stale and checking)

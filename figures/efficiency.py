@@ -86,6 +86,8 @@ def _series(
 
 def _level_axis(axes: Any, levels: Any) -> None:
     axes.set_xlabel("$h$")
+    if len(levels) == 1:
+        axes.set_xticks(levels, [f"{levels[0]:g}"])
     if levels.min() <= 0 or len(levels) < 2:
         return
     evenly_spaced = len(levels) > 2 and np.diff(levels).max() < 1.5 * np.diff(levels).min()
