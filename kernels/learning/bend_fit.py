@@ -26,7 +26,7 @@ from daslice.kernels.learning.bends import (
 MAX_TAIL, _MIN_TAIL = 1000.0, 1.5
 _MAX_TERMS, _SHORTLIST = 700, 200  # beyond the linear ones
 _CUBIC_DIMENSIONS = 15
-_SIGNIFICANT = 8.0  # the squared t-value that a new term needs; a third of it keeps one
+_SIGNIFICANT = 6.0  # the squared t-value that a new term needs; a third of it keeps one
 _LEAST_NOISE = 0.01
 _DEEPEST = 200.0
 
@@ -58,11 +58,12 @@ def log_shape(r: Array, tail: float) -> Array:
 def by_involvement(bends: Bends) -> Indices:
     """An order that starts with the coordinates on which the most nonlinearity hangs."""
     dim = len(bends.order)
-    shares = np.zeros(2 * dim + 1)
+    shares = np.zeros(dim)
     for term, coefficient in zip(bends.terms, bends.coefficients, strict=True):
-        if dim <= term[FIRST_FACTOR] < 2 * dim:
-            shares[list({dim + term[COORDINATE], *term[FIRST_FACTOR:]})] += abs(coefficient)
-    return bends.order[np.argsort(-shares[dim:-1], kind="stable")]
+        if dim <= term[FIRST_FACTOR] != 2 * dim:
+            used = {(j - (j > 2 * dim)) % dim for j in term[FIRST_FACTOR:] if j != 2 * dim}
+            shares[list({term[COORDINATE], *used})] += abs(coefficient)
+    return bends.order[np.argsort(-shares, kind="stable")]
 
 
 class _Fit:
@@ -82,8 +83,8 @@ class _Fit:
         distinct, places = np.unique(bends.terms[:, FIRST_FACTOR:], axis=0, return_inverse=True)
         self.features, self.places = products(self.columns, distinct), places.ravel()
         first = bends.terms[:, FIRST_FACTOR]
-        self.optional = (first >= self.dim) & (first < 2 * self.dim)
-        sds = [np.where(self.optional, 0.5, 2.0), np.full(2 * self.dim, 0.3), [0.2, 1e4]]
+        self.optional = (first >= self.dim) & (first != 2 * self.dim)
+        sds = [np.where(self.optional, 0.5, 2.0), np.full(2 * self.dim, 0.3), np.array([0.2, 1e4])]
         self.precision = np.concatenate(sds) ** -2.0
 
     def _squashed(self, values: Array) -> tuple[Array, Array]:
@@ -104,12 +105,10 @@ class _Fit:
         return max(float(np.quantile(inside, 0.8)) / 1.28 / math.sqrt(freedom), _LEAST_NOISE)
 
     def _losses(self, residuals: Array) -> tuple[Array, Array]:
-        """Robust losses, and their least-squares weights. Too light a fit is the worse fault."""
+        """Pseudo-Huber losses, and their least-squares weights."""
         knee = 2 * max(self.noise, 0.1)
-        squares = (residuals / knee) ** 2
-        root, light = np.sqrt(1 + squares), residuals > 0
-        losses = knee**2 * np.where(light, 2 * (root - 1), np.log1p(squares))
-        return losses / self.noise**2, np.where(light, 1 / root, 1 / root**2) / self.noise**2
+        root = np.hypot(1, residuals / knee)
+        return 2 * (root - 1) * (knee / self.noise) ** 2, 1 / (root * self.noise**2)
 
     def _parameters(self, bends: Bends) -> Array:
         return np.concatenate([bends.coefficients, bends.skews.ravel(), [1 / bends.tail, 0.0]])
@@ -162,7 +161,7 @@ class _Fit:
 
     def _with(self, parameters: Array) -> Bends:
         count = len(self.bends.terms)
-        skews = np.clip(parameters[count:-2].reshape(2, -1), [[-3], [-1]], [[3], [1.5]])
+        skews = np.clip(parameters[count:-2].reshape(2, -1), [[-3], [-1]], [[3.0], [1.5]])
         tail = max(1 / parameters[-2], _MIN_TAIL) if parameters[-2] > 1.01 / MAX_TAIL else MAX_TAIL
         return replace(self.bends, coefficients=parameters[:count], skews=skews, tail=tail)
 
@@ -185,10 +184,8 @@ class _Fit:
         gradient = jacobian.T @ residuals - self.precision * self._parameters(bends)
         scores = columns.T @ residuals - explained.T @ (whitener @ gradient)
         new = new[_forward_selection(gram, scores, room)]
-        terms = np.concatenate([bends.terms[kept], new])
-        coefficients = np.concatenate([bends.coefficients[kept], np.zeros(len(new))])
-        by_place = np.argsort(terms[:, COORDINATE], kind="stable")
-        self._adopt(replace(bends, terms=terms[by_place], coefficients=coefficients[by_place]))
+        pruned = replace(bends, terms=bends.terms[kept], coefficients=bends.coefficients[kept])
+        self._adopt(pruned.with_terms(new))
         return len(new) > 0
 
     def _shortlist(self, residuals: Array, by_coordinate: Array) -> Indices:
@@ -236,4 +233,12 @@ def _candidates(dim: int) -> tuple[Indices, Indices, Indices]:
         for indices in itertools.combinations_with_replacement(range(dim), degree)
     ]
     triples = dim + np.array([[*indices, dim, dim][:3] for indices in chosen])
-    return triples, np.array(list(map(max, chosen))), np.array(list(map(len, chosen)))
+    hinged = [
+        (j, k)
+        for j in range(dim)
+        for k in range(dim + 1)
+        if dim <= _CUBIC_DIMENSIONS or k in (j, dim)
+    ]
+    triples = np.vstack([triples, [(2 * dim + 1 + j, dim + k, 2 * dim) for j, k in hinged]])
+    last = [*map(max, chosen), *(max(j, k % dim) for j, k in hinged)]
+    return triples, np.array(last), np.array([*map(len, chosen), *[2] * len(hinged)])

@@ -7,7 +7,6 @@ import numpy as np
 from daslice.kernels.arrays import Array
 from daslice.kernels.learning.bend_fit import MAX_TAIL
 from daslice.kernels.learning.bends import REACH, Bends, Indices, unbent
-from daslice.kernels.learning.shape import _stretched
 from daslice.kernels.target.frame import Frame
 
 _LEAST_SLOPE = 0.08  # of a log-scale, for each standard deviation of an earlier coordinate
@@ -47,4 +46,36 @@ def frame_of(states: Array, rough: Frame) -> Frame:
     w = w[squares <= np.quantile(squares, 0.99)]
     variances, axes = np.linalg.eigh(np.atleast_2d(np.cov(w.T)))
     stretch = np.sqrt(np.maximum(variances, max(1e-12 * variances[-1], 1e-100)))
-    return _stretched(rough, rough.centre + rough.colour(w.mean(axis=0)), axes, stretch)
+    return stretched(rough, rough.centre + rough.colour(w.mean(axis=0)), axes, stretch)
+
+
+def stretched(base: Frame, centre: Array, axes: Array, stretch: Array) -> Frame:
+    """`base`, stretched along the columns of `axes` but not turned onto them.
+
+    Eigenvectors' signs and ties hang on rounding, and this result does not.
+    """
+    identity = np.eye(len(axes))
+    factor = base.colour(axes * stretch @ axes.T).T
+    return Frame(centre, factor, axes / stretch @ axes.T @ base.whiten_directions(identity).T)
+
+
+def driven(bends: Bends, drivers: int, most_terms: float) -> Bends:
+    """With all terms by which the first coordinates, like hyperparameters, shape the rest.
+
+    Such terms help only together, so adding them one at a time would not find them.
+    """
+    dim, present = len(bends.order), set(map(tuple, bends.terms.tolist()))
+    one = 2 * dim
+    new = [
+        term
+        for i in range(dim)
+        for j in range(min(drivers, i))
+        for term in [
+            (i, 1, dim + j, one, one),
+            *((i, 0, dim + j, dim + k, one) for k in range(j, i)),
+        ]
+        if term not in present
+    ]
+    if len(new) + len(present) > most_terms and drivers:
+        return driven(bends, drivers - 1, most_terms)
+    return bends.with_terms(np.array(new, dtype=np.int64).reshape(-1, bends.terms.shape[1]))

@@ -8,7 +8,7 @@ a standard Student-t.
 import functools
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -23,8 +23,9 @@ Indices = NDArray[np.int64]
 
 # The columns of `Bends.terms`. Three factors follow, each an index into `factors`.
 COORDINATE, IS_SCALE, FIRST_FACTOR = 0, 1, 2
-REACH = 6.0  # beyond it, only the linear shifts go on growing
+REACH = 12.0  # beyond it, only the linear shifts go on growing
 _KNEE = 2.0  # where a skew turns from quadratic to linear
+_HINGE = 0.7  # the width of the rounded corner of |w|, which lets an effect level off
 _MAX_LOG_SCALE = 40.0
 
 
@@ -46,6 +47,13 @@ class Bends:
     coefficients: Array
     skews: Array  # a row of skews, and one of log tail weights
     tail: float  # degrees of freedom
+
+    def with_terms(self, new: Indices) -> "Bends":
+        """The same map, with further terms at 0."""
+        terms = np.concatenate([self.terms, new])
+        coefficients = np.concatenate([self.coefficients, np.zeros(len(new))])
+        by_place = np.argsort(terms[:, COORDINATE], kind="stable")
+        return replace(self, terms=terms[by_place], coefficients=coefficients[by_place])
 
     def whiten(self, points: Array) -> Array:
         return self.frame.whiten(points[:, self.order])
@@ -92,7 +100,7 @@ def unbent(frame: Frame, order: Indices, tail: float) -> Bends:
     """The Student-t of `frame`, with all constant and linear shifts and constant scales, at 0."""
     dim, one = len(order), 2 * len(order)
     factor = np.diag(frame.factor) if frame.factor.ndim == 1 else frame.factor
-    lower = np.linalg.qr(factor[order].T, mode="r").T
+    lower = np.linalg.qr(factor[order].T).R.T
     lower = lower * np.sign(np.diag(lower))
     scales = np.linalg.norm(lower, axis=1)
     inverse = np.tril(np.linalg.inv(lower / scales[:, None])) / scales
@@ -106,8 +114,9 @@ def unbent(frame: Frame, order: Indices, tail: float) -> Bends:
 
 
 def factors(w: Array) -> Array:
-    """What terms are products of: each w, each w held within reach, and 1."""
-    return np.column_stack([w, np.clip(w, -REACH, REACH), np.ones(len(w))])
+    """What terms are products of: each w, each w held within reach, 1, and each one's hinge."""
+    bounded = np.clip(w, -REACH, REACH)
+    return np.column_stack([w, bounded, np.ones(len(w)), np.hypot(bounded, _HINGE) - _HINGE])
 
 
 def products(columns: Array, triples: Indices) -> Array:
@@ -126,6 +135,8 @@ def bend_one(r: Array, terms: Indices, coefficients: Array, skews: Array, w: Arr
                 j = terms[k, column]
                 if j < 2 * dim:
                     value *= w[j] if j < dim else min(max(w[j - dim], -REACH), REACH)
+                elif j > 2 * dim:
+                    value *= math.hypot(min(abs(w[j - 2 * dim - 1]), REACH), _HINGE) - _HINGE
             if terms[k, IS_SCALE]:
                 log_scale += value
             else:
