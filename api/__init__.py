@@ -6,12 +6,16 @@ from typing import TYPE_CHECKING as _TYPE_CHECKING
 
 if _TYPE_CHECKING:
     from daslice._estimate import estimate
+    from daslice._infer import infer
     from daslice._load import load, load_traces
+    from daslice._plot import plot
     from daslice._run import run
     from daslice._sample import sample
     from daslice._tune import tune
     from daslice.kernels.errors import DasliceError, DasliceWarning
     from daslice.kernels.target.gaussian import Gaussian
+    from daslice.kernels.target.noise import gaussian_noise
+    from daslice.kernels.target.priors import Periodic
     from daslice.kernels.target.terms import linear_model
     from daslice.study.problem import Problem
     from daslice.study.umbridge import UMBridge
@@ -21,12 +25,16 @@ __all__ = [
     "DasliceError",
     "DasliceWarning",
     "Gaussian",
+    "Periodic",
     "Problem",
     "UMBridge",
     "estimate",
+    "gaussian_noise",
+    "infer",
     "linear_model",
     "load",
     "load_traces",
+    "plot",
     "run",
     "sample",
     "tune",
@@ -37,12 +45,16 @@ _MODULES = {
     "DasliceError": "kernels.errors",
     "DasliceWarning": "kernels.errors",
     "Gaussian": "kernels.target.gaussian",
+    "Periodic": "kernels.target.priors",
     "Problem": "study.problem",
     "UMBridge": "study.umbridge",
     "estimate": "_estimate",
+    "gaussian_noise": "kernels.target.noise",
+    "infer": "_infer",
     "linear_model": "kernels.target.terms",
     "load": "_load",
     "load_traces": "_load",
+    "plot": "_plot",
     "run": "_run",
     "sample": "_sample",
     "tune": "_tune",

@@ -1,8 +1,9 @@
 """What every frozen sampler offers, and the exact test that corrects a cheap proposal."""
 
-from typing import Protocol
+from typing import Any, Protocol
 
 import numpy as np
+from numpy.typing import NDArray
 
 from daslice.kernels.arrays import Array
 from daslice.kernels.inference.evidence import Evidence
@@ -23,7 +24,7 @@ class KeptChains(Protocol):
         """Reasons not to trust the chains that R-hat and n_eff would not show."""
 
 
-def accepts(proposed: Array, present: Array, uniforms: Array) -> Array:
+def accepts(proposed: Array, present: Array, uniforms: Array) -> NDArray[Any]:
     """Delayed acceptance's second stage. Both arguments are log(exact / approximation).
 
     The proposal must come from a kernel that is reversible for the approximation.

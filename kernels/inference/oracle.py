@@ -6,7 +6,8 @@ from typing import Any, NamedTuple, Protocol, TypeVar
 from daslice.kernels.arrays import Array
 from daslice.kernels.target.frame import Frame
 
-Item, Result = TypeVar("Item"), TypeVar("Result")
+Item = TypeVar("Item")
+Result = TypeVar("Result")
 
 
 class OutOfCalls(Exception):

@@ -1,0 +1,114 @@
+"""`daslice.infer`."""
+
+import warnings
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import closing
+from pathlib import Path
+from typing import Any, Literal
+
+import xarray as xr
+
+from daslice._arguments import checked_levels, checked_seed
+from daslice._inference_progress import InferenceBar
+from daslice.kernels.errors import DasliceWarning
+from daslice.kernels.inference.strategy import Plan
+from daslice.kernels.limits import MAX_CHAINS, check_dimension, check_kept
+from daslice.kernels.method import check_count
+from daslice.kernels.target.failures import check_failure_options
+from daslice.kernels.target.gaussian import Gaussian
+from daslice.kernels.target.quantities import Quantity
+from daslice.study.model.closures import fingerprint
+from daslice.workflows.cluster.where import Where
+from daslice.workflows.inference.likelihoods import Likelihoods
+from daslice.workflows.inference.model import InferredModel
+from daslice.workflows.inference.run import Setting, run_inference
+from daslice.workflows.inference.space import Space
+
+LogLikelihood = Callable[[Any], Any]
+
+
+def infer(
+    log_likelihood: LogLikelihood,
+    prior: Mapping[str, Any] | Gaussian | None = None,
+    x0: Any = None,
+    *,
+    approx: LogLikelihood | Sequence[LogLikelihood] | None = None,
+    n_eff: int = 1000,
+    max_evals: int | None = None,
+    chains: int | None = None,
+    seed: int | None = None,
+    quantity: Quantity = None,
+    on_failure: Literal["raise", "reject"] = "raise",
+    timeout: float | None = None,
+    workers: int | None = None,
+    client: Any = None,
+    threads: int | None = None,
+    out: str | Path | None = None,
+    progress: bool = True,
+) -> xr.Dataset:
+    """Draw from the exact posterior with as few calls of `log_likelihood` as it can.
+
+    Args:
+        log_likelihood: the costly one. It gets a dict if the prior is one, and else a vector.
+        prior: a dict of continuous scipy.stats distributions and `Periodic`; a `Gaussian`; or
+            None for a flat one, which needs x0.
+        x0: where the search starts, or a list of such starts.
+        approx: a cheap log-likelihood, or a list, coarsest first.
+        n_eff: the effective sample size to reach for every parameter and quantity.
+        max_evals: stop after this many calls, with what there is and a warning.
+        chains: by default 4, or 8 where slice sampling is needed.
+        seed: fixes the draws. The one used is in the result's attrs.
+        quantity: a function of the parameters, or a dict of named ones, to record.
+        on_failure: "reject" counts an exception, NaN, crash or timeout as outside the support.
+        timeout: the seconds that one evaluation may take.
+        workers, client: local processes, or a Dask client, to evaluate on. They change no draw.
+        threads: the OpenMP and BLAS threads of the model. By default it keeps its own.
+        out: a folder that stores every evaluation. The same call then goes on from there, and a
+            larger n_eff extends the run.
+        progress: show a line once a run has taken two seconds.
+
+    Returns:
+        A dataset of unweighted draws on (chain, draw, ...), with a variable for each parameter,
+        or x. Its attrs include total_exact_evals, log_evidence and log_evidence_error. After
+        Ctrl-C or an error, the draws so far are the exception's attribute `draws`.
+    """
+    levels = checked_levels(log_likelihood, approx)
+    check_failure_options(on_failure, timeout)
+    if threads is not None:
+        check_count("threads", threads, 1)
+    model = InferredModel(
+        Likelihoods(dict(enumerate(levels))),
+        range(len(levels)),
+        Space(prior, x0),
+        quantity,
+        on_failure == "reject",
+        lambda: fingerprint(levels),
+    )
+    plan = checked_plan(model, seed, n_eff, chains, max_evals)
+    where, folder = Where(workers, client=client), None if out is None else Path(out)
+    with closing(InferenceBar(progress)) as bar:
+        setting = Setting(where, timeout, threads, folder, seed is not None)
+        result, doubts = run_inference(model, plan, setting, bar)
+    for text in doubts:
+        warnings.warn(text, DasliceWarning, stacklevel=2)
+    return result
+
+
+def checked_plan(
+    model: InferredModel, seed: int | None, n_eff: Any, chains: int | None, max_evals: Any
+) -> Plan:
+    n_eff, max_evals = (_whole(count) for count in (n_eff, max_evals))
+    check_count("n_eff", n_eff, 1, 10**7)
+    if chains is not None:
+        check_count("chains", chains, 1, MAX_CHAINS // 10)
+    if max_evals is not None:
+        check_count("max_evals", max_evals, 1)
+    check_dimension(model.space.dim, "infer")
+    check_kept(6 * min(n_eff, max_evals or n_eff), model.space.dim)
+    return Plan(
+        checked_seed(seed), int(n_eff), chains and int(chains), max_evals and int(max_evals)
+    )
+
+
+def _whole(count: Any) -> Any:
+    return int(count) if isinstance(count, float) and count.is_integer() else count  # 1e4

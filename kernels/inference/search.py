@@ -1,0 +1,159 @@
+"""Find the modes that matter, by climbing from many starts until nothing new turns up."""
+
+import itertools
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any
+
+import numpy as np
+from scipy.spatial.distance import cdist
+
+from daslice.kernels.arrays import Array
+from daslice.kernels.inference.climb import Climber, Mode
+from daslice.kernels.inference.surface import Surface
+from daslice.kernels.target.frame import Frame
+
+MAX_MODES = 16
+_NEGLIGIBLE = 12.0  # in log mass; Laplace's estimate of it may be far off
+_DISTANT = 100.0  # in log mass: a climb that ends further down says nothing of the landscape
+_WAVE = 4  # climbs side by side
+_MOST_SCOUTS = 2000
+
+
+class Search:
+    def __init__(
+        self,
+        surface: Surface,
+        each: Callable[..., list[Any]],
+        generator: np.random.Generator,
+        reach: Array,
+    ) -> None:
+        """`reach` is the prior's scale, or without one a guess from the start."""
+        self.surface, self._each, self._generator, self._reach = surface, each, generator, reach
+        self._known: list[Mode] = []
+        self.points, self.values = np.empty((0, len(reach))), np.empty(0)
+        self.calls = 0
+
+    @property
+    def modes(self) -> list[Mode]:
+        """Those that are not negligible, heaviest first."""
+        modes = sorted(self._known, key=lambda mode: -mode.log_mass)
+        return [mode for mode in modes if mode.log_mass > modes[0].log_mass - _NEGLIGIBLE]
+
+    def run(self, starts: Array, most_calls: float) -> None:
+        """`starts` are the user's, and may be none. Finds no mode if all is outside the support."""
+        dim, prior = len(self._reach), self.surface.prior
+        given = zip(starts, self._scout(starts), strict=True)
+        first = [(x, value) for x, value in given if value > -np.inf]
+        scouts = self._ranked_scouts(prior) if prior else iter([])
+        first = first or list(itertools.islice(scouts, max(1, 8 // (dim + 1))))
+        if not first:
+            return
+        self.climb(first)
+        if prior is None:
+            scouts = self._scouts_without_a_prior(first[0][0])
+        quiet, calls = 0, self.calls
+        while self.calls < most_calls and len(self.modes) <= MAX_MODES:
+            # Where there is one local mode there are often more, and climbs may be cheap.
+            spent = self.calls - calls
+            if len(self.modes) > 1:
+                is_enough = quiet >= 64 or (quiet >= 12 and spent > 600)
+            elif len(self._known) > 1:
+                is_enough = quiet >= 32 or (quiet >= 8 and spent > 400)
+            else:
+                is_enough = quiet >= 16 or (quiet >= 4 and spent > 100)
+            if is_enough:
+                return
+            if not (wave := list(itertools.islice(scouts, _WAVE))):
+                return
+            before = self.modes
+            self.climb(wave)
+            if all(any(mode is old for old in before) for mode in self.modes):
+                quiet += _WAVE
+            else:
+                quiet, calls = 0, self.calls
+
+    def climb(
+        self,
+        starts: Sequence[tuple[Array, float]],
+        shapes: Sequence[Frame] = (),
+        measures: bool = True,
+    ) -> None:
+        """From points and their values. `shapes` are guesses at each, which may be good enough."""
+        known = list(self._known)
+        usual = self.modes[0].frame if known else None
+
+        def ascend(index: int) -> Climber:
+            (x, value), shape = starts[index], shapes[index] if shapes else usual
+            cautious = Frame.diagonal(x, 0.1 * self._reach)
+            climber = Climber(self.surface, x, value, shape or cautious, self._reach)
+            if shape is None:
+                climber.scale_axes(3)
+            climber.ascend(known)
+            return climber
+
+        for climber in sorted(self._each(ascend, range(len(starts))), key=lambda c: -c.value):
+            heaviest = self.modes[0].log_mass if self._known else -np.inf
+            matters = climber.mode.log_mass > heaviest - 2 * _NEGLIGIBLE
+            if matters and measures and not self._is_known(climber):
+                climber.measure(self._known)
+            if climber.mode.log_mass > heaviest - _DISTANT and not self._is_known(climber):
+                self._known = [
+                    *(mode for mode in self._known if not self._is_below(mode, climber.mode)),
+                    climber.mode,
+                ]
+            self.calls += climber.calls
+            self._remember(np.concatenate(climber.points), np.concatenate(climber.values))
+
+    def _is_known(self, climber: Climber) -> bool:
+        x = climber.frame.centre
+        nearest = sorted(self._known, key=lambda mode: np.linalg.norm(mode.frame.whiten(x)))[:2]
+        return climber.joins(self._known) or any(self._is_below(climber.mode, m) for m in nearest)
+
+    def _is_below(self, one: Mode, other: Mode) -> bool:
+        """Whether `one` is on the other's hill, where a kink or a wall held a climb."""
+        if one.value > other.value + 0.5:
+            return False
+        if other.holds(one.frame.centre, one.value):
+            return True
+        for share in (0.5, 0.15, 0.8):
+            between = one.frame.centre + share * (other.frame.centre - one.frame.centre)
+            if not self._scout(between[None])[0] > min(one.value, other.value) - 0.5:
+                return False
+        return True
+
+    def _scout(self, points: Array) -> Array:
+        values = self.surface(points) if len(points) else np.empty(0)
+        self.calls += len(points)
+        self._remember(points, values)
+        return values
+
+    def _remember(self, points: Array, values: Array) -> None:
+        self.points = np.concatenate([self.points, points])
+        self.values = np.concatenate([self.values, values])
+
+    def _scouts_without_a_prior(self, start: Array) -> Iterator[tuple[Array, float]]:
+        """Nothing says how far to look, so three guesses take turns."""
+        mode = self.modes[0].frame
+        scales = mode.scales()
+        spreads = [
+            Frame.diagonal(start, np.clip(0.6, 3 * scales, 30 * scales)),
+            Frame.diagonal(0 * start, np.max([abs(start), abs(mode.centre), 3 * scales], axis=0)),
+            Frame(mode.centre, 8 * mode.factor, mode.inverse / 8),
+        ]
+        turns = itertools.zip_longest(*(self._ranked_scouts(spread, 8) for spread in spreads))
+        return (scout for turn in turns for scout in turn if scout is not None)
+
+    def _ranked_scouts(self, spread: Frame, count: int = 32) -> Iterator[tuple[Array, float]]:
+        """Draws from `spread`, first those that are far from any higher point."""
+        for _ in range(_MOST_SCOUTS // count if count > 8 else 8):
+            half = self._generator.standard_normal((count // 2, len(self._reach)))
+            points = spread.centre + spread.colour(np.vstack([half, -half]))
+            values = self._scout(points)
+            peaks = np.vstack([points, *(mode.frame.centre for mode in self._known)])
+            heights = np.array([*values, *(mode.value for mode in self._known)])
+            distances = cdist(spread.whiten(points), spread.whiten(peaks))
+            isolation = np.where(heights > values[:, None], distances, np.inf).min(axis=1)
+            isolation[values < np.median(values)] /= 2
+            for index in np.argsort(-isolation, kind="stable")[: count // 2]:
+                if values[index] > -np.inf:
+                    yield points[index], float(values[index])

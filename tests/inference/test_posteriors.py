@@ -1,0 +1,180 @@
+"""`infer` against closed forms and quadrature, also with a fit that is bad on purpose."""
+
+import math
+from dataclasses import replace
+
+import arviz
+import numpy as np
+import pytest
+from scipy import special, stats
+
+import daslice
+from daslice.kernels.inference import independent, ratios, strategy
+from daslice.kernels.inference.approximation import Approximation
+from daslice.kernels.inference.learner import Learner
+from daslice.kernels.target.frame import Frame
+from daslice.study.problems import hard
+from harness import CASES, MOST_STANDARD_ERRORS, moments, true_moments
+from truths import Counted, assert_evidence, assert_follows, infer
+
+
+def worst_moment(case, result):
+    u = result["x"].values / case.scale
+    series = moments(u.reshape(-1, u.shape[2])).reshape(*u.shape[:2], -1)
+    table = daslice.estimate(result[[]].assign(m=(("chain", "draw", "k"), series)))
+    return float(abs((table["mean"] - true_moments(case)) / table["mcse"]).max())
+
+
+def infer_case(case, **options):
+    x0 = case.scale * np.linspace(0.4, 0.8, len(case.mean))
+    return infer(case.level(0), case.prior, x0, n_eff=2000, **options)
+
+
+@pytest.mark.parametrize("bias", [None, 0.4], ids=["alone", "approximated"])
+@pytest.mark.parametrize("name", CASES)
+def test_the_harness(name, bias):
+    case = CASES[name]
+    result = infer_case(case, approx=bias and case.level(bias))
+    assert worst_moment(case, result) < MOST_STANDARD_ERRORS
+
+
+@pytest.fixture
+def bad_fit(monkeypatch):
+    """Learning ends with every mode shifted by half a standard deviation, and too narrow."""
+    run = Learner.run
+
+    def spoilt(learner, *arguments):
+        run(learner, *arguments)
+        parts = []
+        for part in learner.approximation.components:
+            old = part.bends.frame
+            frame = Frame(old.centre + old.scales() / 2, 0.85 * old.factor, old.inverse / 0.85)
+            parts.append(replace(part, bends=replace(part.bends, frame=frame)))
+        learner.approximation = Approximation(
+            parts, learner.surface.prior, np.random.default_rng(0)
+        )
+        learner.efficiency = 0.0  # so that it is not learnt again
+        return True
+
+    monkeypatch.setattr(Learner, "run", spoilt)
+    for module in (strategy, independent):
+        monkeypatch.setattr(module, "misses_a_tail", lambda log_ratios: False)
+
+
+@pytest.mark.parametrize(
+    "name", ["correlated", "flat-banana", pytest.param("bounded", marks=pytest.mark.slow)]
+)
+def test_a_bad_fit_costs_calls_but_not_exactness(name, bad_fit):
+    result = infer_case(CASES[name])
+    assert result.attrs["total_exact_evals"] > 5000
+    assert worst_moment(CASES[name], result) < MOST_STANDARD_ERRORS
+
+
+def test_the_harness_catches_that_fit_without_the_exact_test(bad_fit, monkeypatch):
+    monkeypatch.setattr(independent, "accepts", lambda proposed, *_: np.isfinite(proposed))
+    assert worst_moment(CASES["correlated"], infer_case(CASES["correlated"])) > MOST_STANDARD_ERRORS
+
+
+def test_conjugate_priors_in_the_users_names_and_units():
+    def log_likelihood(p):
+        counts = 700 * math.log(p["rate"]) - 100 * p["rate"]
+        return 50 * math.log1p(-p["share"]) + counts + stats.norm.logpdf(p["offsets"], 2, 1).sum()
+
+    prior = {"share": stats.beta(2, 3), "rate": stats.gamma(3), "offsets": stats.norm([0, 4], 1)}
+    counted = Counted(log_likelihood)
+    result = infer(counted, prior, quantity={"mean": lambda p: p["offsets"].mean()})
+    assert_follows(result["share"], stats.beta(2, 53))
+    assert_follows(result["rate"], stats.gamma(703, scale=1 / 101))
+    assert_follows(result["offsets"][:, :, 1], stats.norm(3, 0.5**0.5))
+    np.testing.assert_allclose(result["mean"], result["offsets"].mean("offsets_dim_0"))
+    shares = special.betaln(2, 53) - special.betaln(2, 3)
+    rates = special.gammaln(703) - 703 * math.log(101) - special.gammaln(3)
+    assert_evidence(result, shares + rates + 2 * stats.norm.logpdf(2, 0, 2**0.5))
+    assert result.attrs["total_exact_evals"] == len(counted.arguments) < 2200
+    assert all(0 < p["share"] < 1 and p["rate"] > 0 for p in counted.arguments)
+    assert daslice.estimate(result)["n_eff"].min() >= 1000
+    assert arviz.ess(result)["offsets"].min() > 950
+    assert daslice.plot(result).axes
+
+
+def test_separate_modes_get_their_weights_and_a_negligible_one_is_dropped():
+    centres, logs = np.array([[3, 0], [-3, 1], [0, 5]]), np.log([0.8, 0.2, 1e-9])
+
+    def log_likelihood(p):
+        return special.logsumexp(logs + stats.norm.logpdf(p["x"], centres, 0.1).sum(axis=1))
+
+    result = infer(log_likelihood, {"x": stats.uniform([-8, -8], 16)}, {"x": [0, 5]})
+    left = daslice.estimate((result["x"][:, :, 0] < 0).astype(float).to_dataset())
+    assert abs(left["mean"] - 0.2) < MOST_STANDARD_ERRORS * left["mcse"]
+    assert "2 modes" in result.attrs["method"]
+    assert_evidence(result, -2 * math.log(16))
+
+
+def test_a_phase_that_straddles_the_ends_of_its_circle():
+    result = infer(lambda p: 30 * math.cos(p["phase"]), {"phase": daslice.Periodic(0, math.tau)})
+    assert ((result["phase"] >= 0) & (result["phase"] < math.tau)).all()
+    assert_follows((result["phase"] + math.pi) % math.tau - math.pi, stats.vonmises(30))
+    assert_evidence(result, math.log(special.i0(30)))
+
+
+def test_a_constraint_inside_the_priors_support():
+    result = infer(lambda x: 0.0 if x[0] < x[1] else -math.inf, daslice.Gaussian([0, 0], 1))
+    assert_follows(result["x"].diff("dim")[:, :, 0], stats.halfnorm(scale=2**0.5))
+    assert_evidence(result, math.log(0.5))
+
+
+@pytest.mark.parametrize(("name", "sd"), [("banana", 1), ("funnel", 3)])
+def test_the_banana_and_the_funnel_need_no_warning(name, sd):
+    log_density, dim, quantity, mean = hard.TARGETS[name]
+    result = infer(log_density, x0=np.ones(dim), quantity=quantity)
+    assert_follows(result["x"][:, :, 0], stats.norm(0, sd))
+    f = daslice.estimate(result).sel(quantity="f")
+    assert abs(f["mean"] - mean) < MOST_STANDARD_ERRORS * f["mcse"]
+    assert math.isnan(result.attrs["log_evidence"])
+
+
+@pytest.mark.parametrize("seed", [1, 2])
+def test_a_thin_ridge_is_followed_to_its_ends(seed):
+    result = infer(
+        lambda x: -5 * (x[1] - x[0] ** 2) ** 2 - (1 - x[0]) ** 2 / 20, x0=[0, 0], seed=seed
+    )
+    assert_follows(result["x"][:, :, 0], stats.norm(1, 10**0.5))
+
+
+def test_scales_from_1e_minus_8_to_1e8_far_from_the_start():
+    scales = np.array([1e-8, 1.0, 1e8])
+    result = infer(lambda x: -np.sum((x / scales - 1000) ** 2) / 2, x0=np.zeros(3))
+    for k, scale in enumerate(scales):
+        assert_follows(result["x"][:, :, k], stats.norm(1000 * scale, scale))
+
+
+def test_outputs_shorten_the_search():
+    matrix = np.random.default_rng(0).standard_normal((12, 6)) * np.logspace(0, 2, 6)
+    noise, prior = daslice.gaussian_noise(lambda x: matrix @ x, matrix.sum(axis=1), 1.0), 4.0
+    seen, blind = (
+        infer(f, daslice.Gaussian(np.zeros(6), prior)) for f in (noise, lambda x: noise(x))
+    )
+    marginal = stats.multivariate_normal(np.zeros(12), prior * matrix @ matrix.T + np.eye(12))
+    assert_evidence(seen, marginal.logpdf(matrix.sum(axis=1)))
+    assert seen.attrs["learning_exact_evals"] < blind.attrs["learning_exact_evals"]
+
+
+def test_an_approximation_that_fails_where_the_model_does_not():
+    def approx(x):
+        return -0.45 * x @ x if x[0] < 1 else -math.inf
+
+    assert_follows(infer(lambda x: -x @ x / 2, x0=[0.0], approx=approx)["x"][:, :, 0], stats.norm())
+
+
+def test_where_no_fit_pays_the_slice_sampler_takes_over(monkeypatch):
+    monkeypatch.setattr(strategy, "MAX_FITTED_DIM", 0)
+    result = infer(lambda x: -abs(x).sum(), x0=[1.0, 1.0], n_eff=500)
+    assert "exact level alone" in result.attrs["method"]
+    assert_follows(result["x"][:, :, 0], stats.laplace())
+
+
+def test_ratios_show_a_missed_tail_and_no_other():
+    z = np.random.default_rng(0).standard_normal(2000)
+    assert ratios.misses_a_tail(stats.cauchy.logpdf(z, scale=30) - stats.norm.logpdf(z))
+    assert not ratios.misses_a_tail(z / 2)
+    assert ratios.efficiency(np.zeros(50)) == pytest.approx(1)

@@ -1,0 +1,137 @@
+"""`infer` with workers, and with a folder that it goes on from."""
+
+import json
+import math
+import os
+import sys
+import time
+
+import numpy as np
+import pytest
+import xarray as xr
+from scipy import stats
+
+import daslice
+from daslice.kernels.inference import strategy
+from processes import started, wait_until
+from truths import Counted, assert_follows, infer
+
+PRIOR = {"a": stats.gamma(3), "phase": daslice.Periodic(0, math.tau)}
+SCRIPT = """
+import math, sys, time, daslice
+from scipy import stats
+
+def log_likelihood(p):
+    time.sleep(0.002)
+    with open("calls", "a") as log:
+        log.write("x")
+    return -p["a"] + 5 * math.cos(p["phase"])
+
+prior = {"a": stats.gamma(3), "phase": daslice.Periodic(0, math.tau)}
+daslice.infer(log_likelihood, prior, n_eff=300, seed=1, out="out", workers=int(sys.argv[1]) or None)
+"""
+
+
+def model(p):
+    return -p["a"] + 5 * math.cos(p["phase"])
+
+
+def short(function=model, prior=PRIOR, **options):
+    return infer(function, prior, **{"n_eff": 300} | options)
+
+
+def test_the_draws_depend_on_the_seed_and_not_on_the_workers(client):
+    here = short()
+    xr.testing.assert_identical(short(workers=3), here)
+    xr.testing.assert_identical(short(client=client), here)
+    assert not np.array_equal(short(seed=2)["a"][:, :20], here["a"][:, :20])
+
+
+def test_nor_do_those_of_the_slice_sampler(monkeypatch):
+    monkeypatch.setattr(strategy, "MAX_FITTED_DIM", 0)
+    options = {"n_eff": 100, "chains": 4}
+    xr.testing.assert_identical(short(workers=2, **options), short(**options))
+
+
+def test_a_kill_loses_only_what_was_in_flight(tmp_path):
+    (tmp_path / "script.py").write_text(SCRIPT)
+    calls = tmp_path / "calls"
+    for workers, until in ((0, 100), (2, 450)):
+        with started([sys.executable, "script.py", workers], tmp_path, tmp_path / "log"):
+            wait_until(lambda until=until: calls.exists() and calls.stat().st_size > until)
+    with started([sys.executable, "script.py", 0], tmp_path, tmp_path / "log") as last:
+        assert last.wait(200) == 0, (tmp_path / "log").read_text()
+    whole = short()
+    xr.testing.assert_equal(xr.open_zarr(tmp_path / "out" / "draws.zarr").load(), whole)
+    assert calls.stat().st_size <= whole.attrs["total_exact_evals"] + 10
+
+
+def test_a_finished_run_costs_nothing_and_a_larger_n_eff_extends_it(tmp_path):
+    first = short(counted := Counted(model), out=tmp_path)
+    spent = len(counted.arguments)
+    xr.testing.assert_identical(short(Counted(model), out=tmp_path, seed=None), first)
+    longer = short(counted, out=tmp_path, n_eff=900)
+    assert longer.attrs["total_exact_evals"] == len(counted.arguments) < spent + 900
+    xr.testing.assert_equal(longer.sel(draw=first["draw"]), first)
+    assert daslice.estimate(longer)["n_eff"].min() >= 900
+    short(counted, out=tmp_path)
+    assert xr.open_zarr(tmp_path / "draws.zarr").sizes == longer.sizes
+
+
+def test_a_changed_model_is_refused(tmp_path, monkeypatch):
+    def reads_outside(p):
+        return model(p) * float(os.environ.get("WEIGHT", 1))
+
+    short(reads_outside, out=tmp_path)
+    stored = (tmp_path / "evaluations.bin").read_bytes()
+    monkeypatch.setenv("WEIGHT", "2")
+    for changes, message in [
+        ({"function": lambda p: model(p) + 0}, "its code or its data"),
+        ({"prior": PRIOR | {"a": stats.gamma(4)}}, "the prior of a"),
+        ({"seed": 2}, "seed: was 1"),
+        ({"n_eff": 900}, "the log-likelihood at a ="),
+    ]:
+        with pytest.raises(daslice.DasliceError, match=message):
+            short(**{"function": reads_outside} | changes, out=tmp_path)
+    assert (tmp_path / "evaluations.bin").read_bytes() == stored
+
+
+def test_a_torn_record_is_dropped_and_a_newer_format_refused(tmp_path):
+    first, journal = short(out=tmp_path), tmp_path / "evaluations.bin"
+    journal.write_bytes(journal.read_bytes()[:-5])
+    xr.testing.assert_equal(short(out=tmp_path), first)
+    (tmp_path / "inference.json").write_text('{"format_version": 99}')
+    with pytest.raises(daslice.DasliceError, match="format 99"):
+        short(out=tmp_path)
+
+
+def test_a_run_that_cannot_be_repeated_keeps_its_draws_and_grows(tmp_path):
+    first, manifest = short(out=tmp_path), tmp_path / "inference.json"
+    content = json.loads(manifest.read_text())
+    content["plan"]["renewals"] = 7  # as another version would, it now asks for other points
+    manifest.write_text(json.dumps(content))
+    longer = short(out=tmp_path, n_eff=900)
+    xr.testing.assert_equal(longer.sel(draw=first["draw"]), first)
+    assert_follows(longer["a"], stats.gamma(3, scale=0.5))
+    xr.testing.assert_identical(short(out=tmp_path, n_eff=900), longer)
+
+
+def fragile(p):
+    if p["a"] > 2.6:
+        os._exit(1)
+    if p["a"] > 2:
+        raise RuntimeError("diverged")
+    if p["a"] < -3.2:
+        time.sleep(60)
+    return 0.0 if p["a"] < 1 else math.nan
+
+
+def test_failures_of_every_kind_can_be_rejected(tmp_path):
+    options = {"prior": {"a": stats.norm()}, "x0": [{"a": a} for a in (0, 3, -4, 2.2)]}
+    options |= {"timeout": 1, "out": tmp_path, "n_eff": 300, "seed": 1, "progress": False}
+    with pytest.raises(Exception, match='on_failure="reject"'):
+        daslice.infer(fragile, **options)
+    with pytest.warns(daslice.DasliceWarning, match="border the posterior's bulk, as at a = "):
+        result = daslice.infer(fragile, on_failure="reject", **options)
+    assert result.attrs["failed_evals"] > 4
+    assert_follows(result["a"], stats.truncnorm(-3.2, 1))

@@ -1,0 +1,115 @@
+"""Exact evaluations on disk, each written as it arrives.
+
+A record is a header of two little-endian uint32, the count of float64 that follow and their CRC-32.
+They are the status, the log-likelihood, the seconds taken, the point in the user's units, and any
+residuals. A record that a kill cut short is dropped.
+"""
+
+import os
+import struct
+import threading
+import time
+import zlib
+from collections import defaultdict
+from contextlib import AbstractContextManager
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from daslice.kernels.arrays import Array
+from daslice.workflows.store.folder import _disk_errors as disk_errors
+
+FINE, FAILED, CHECK = 0, 1, 2  # a check repeats an evaluation, to see that the model is the same
+_HEADER = struct.Struct("<II")
+_ROUNDING = 1e-8  # of the points' spread: what another processor's arithmetic may move a point by
+
+
+class Outcome(NamedTuple):
+    status: int
+    value: float
+    seconds: float
+    residuals: Array | None = None
+
+
+class Journal(AbstractContextManager["Journal"]):
+    def __init__(self, path: Path, dim: int) -> None:
+        self._path, self._dim, self._lock = path, dim, threading.Lock()
+        self._synced = time.monotonic()
+        with disk_errors(path.parent):
+            self._file = path.open("a+b", buffering=0)
+            self._places, heads, self.damaged = self._read()
+        self.statuses, self.values, self.rows = heads[:, 0], heads[:, 1], heads[:, 3:]
+        self.count = len(heads)  # with what this run adds
+        self._tree: KDTree | None = None
+        self.replay_from(0)
+
+    def __exit__(self, *error: object) -> None:
+        with self._lock, self._file, disk_errors(self._path.parent):
+            os.fsync(self._file.fileno())
+
+    def replay_from(self, first: int) -> None:
+        """Offer the stored records from this one on, each once."""
+        self._unused = (self.statuses != CHECK) & (np.arange(len(self.rows)) >= first)
+        self.unused = int(self._unused.sum())
+        self._by_point: dict[bytes, list[int]] = defaultdict(list)
+        for index in np.flatnonzero(self._unused).tolist():
+            self._by_point[self.rows[index].tobytes()].append(index)
+
+    def take(self, row: Array) -> Outcome | None:
+        with self._lock:
+            if not self.unused:
+                return None
+            found = [k for k in self._by_point.get(row.tobytes(), []) if self._unused[k]]
+            if not (found := found or self._nearly(row)):
+                return None
+            self._unused[found[0]], self.unused = False, self.unused - 1
+            start, count = self._places[found[0]]
+            numbers = np.frombuffer(os.pread(self._file.fileno(), 8 * count, start), "<f8")
+        residuals = numbers[3 + self._dim :] if count > 3 + self._dim else None
+        return Outcome(int(numbers[0]), float(numbers[1]), float(numbers[2]), residuals)
+
+    def append(self, row: Array, outcome: Outcome) -> None:
+        residuals = np.empty(0) if outcome.residuals is None else outcome.residuals
+        content = np.concatenate([outcome[:3], row, residuals]).astype("<f8").tobytes()
+        record = _HEADER.pack(len(content) // 8, zlib.crc32(content)) + content
+        with self._lock, disk_errors(self._path.parent):
+            if self._file.closed:
+                return
+            while record:
+                record = record[self._file.write(record) :]
+            self.count += 1
+            if time.monotonic() > self._synced + 1:
+                os.fsync(self._file.fileno())
+                self._synced = time.monotonic()
+
+    def _nearly(self, row: Array) -> list[int]:
+        if self._tree is None:
+            spread = np.median(np.abs(self.rows - np.median(self.rows, axis=0)), axis=0)
+            self._spread = np.maximum(spread, 1e-300)
+            self._tree = KDTree(np.clip(self.rows / self._spread, -1e100, 1e100))
+        scaled = np.clip(row / self._spread, -1e100, 1e100)
+        near = self._tree.query_ball_point(scaled, _ROUNDING, p=np.inf, return_sorted=True)
+        return [k for k in near if self._unused[k]]
+
+    def _read(self) -> tuple[list[tuple[int, int]], Array, int]:
+        """Each whole record's place and leading numbers, and how many are damaged."""
+        places, heads, damaged, end = [], [], 0, 0
+        size, least = self._path.stat().st_size, 3 + self._dim
+        with self._path.open("rb") as file:
+            while len(header := file.read(_HEADER.size)) == _HEADER.size:
+                count, checksum = _HEADER.unpack(header)
+                if count < least or file.tell() + 8 * count > size:
+                    break
+                content, end = file.read(8 * count), file.tell()
+                if zlib.crc32(content) != checksum:
+                    damaged += 1
+                    continue
+                places.append((end - 8 * count, count))
+                heads.append(content[: 8 * least])
+            if end < size:  # kept aside, in case it is more than the last write
+                file.seek(end)
+                self._path.with_name(f"cut-off-at-{end}.bin").write_bytes(file.read())
+                self._file.truncate(end)
+        return places, np.frombuffer(b"".join(heads), "<f8").reshape(-1, least), damaged

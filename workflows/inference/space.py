@@ -1,0 +1,94 @@
+"""From the samplers' coordinates to the user's parameters, as a flat row a point."""
+
+import math
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from daslice.kernels.arrays import Array, finite_array, show
+from daslice.kernels.errors import InputError
+from daslice.kernels.target.gaussian import Gaussian, prior_frame
+from daslice.kernels.target.parameters import Parameters, element_names
+from daslice.kernels.target.priors import CutCircle
+from daslice.workflows.results.named import named_variables
+
+
+class Space:
+    def __init__(self, prior: Any, x0: Any) -> None:
+        self.named = Parameters(prior, cut_circles=True) if isinstance(prior, Mapping) else None
+        self._x0, self._uncut = x0, self.named
+        if self.named:
+            self.dim, prior = self.named.dim, Gaussian(0, 1)
+        else:
+            self.dim = _dimension(prior, x0)
+        self.prior = prior_frame(prior, self.dim)
+        self.shapes = self.named.shapes if self.named else {"x": (self.dim,)}
+        self.labels = element_names(self.shapes)
+        self.starts()
+
+    def starts(self) -> Array:
+        """The user's, a row each."""
+        if self._x0 is None:
+            return np.empty((0, self.dim))
+        if self.named is None:
+            return finite_array(self._x0, "x0").reshape(-1, self.dim)
+        listed = self._x0 if isinstance(self._x0, list | tuple) else [self._x0]
+        return np.array(list(map(self.named.coordinates, listed))).reshape(-1, self.dim)
+
+    @property
+    def has_circles(self) -> bool:
+        maps = self.named.maps.values() if self.named else []
+        return any(isinstance(one, CutCircle) for one in maps)
+
+    def cut_away_from(self, u: Array) -> Array:
+        """Move the circles' cuts far from a point, and return its new coordinates."""
+        assert self.named
+        row, self.named = self.rows(u[None]), self.named.cut_away_from(u)
+        return self.coordinates(row)[0]
+
+    def restore_cuts(self) -> None:
+        self.named = self._uncut
+
+    def rows(self, points: Array) -> Array:
+        return self.named.rows(points) if self.named else points
+
+    def coordinates(self, rows: Array) -> Array:
+        return self.named.coordinates_of_rows(rows) if self.named else rows
+
+    def argument(self, row: Array) -> Any:
+        """What a user's function is called with. It may change or keep it."""
+        return self.named.argument_of_row(row) if self.named else row.copy()
+
+    def show(self, row: Array) -> str:
+        values = self.argument(row) if self.named else {"x": row}
+        return ", ".join(f"{name} = {show(np.asarray(value))}" for name, value in values.items())
+
+    def signature(self) -> dict[str, list[float]]:
+        """Numbers that change when the prior does."""
+        u = np.outer([-1.5, 0.3, 2.5], 1 + np.cos(np.arange(self.dim)) / 3)
+        rows = self.rows(self.prior.centre + self.prior.colour(u)) if self.prior else u[:0]
+        return {label: rows[:, k].tolist() for k, label in enumerate(self.labels)}
+
+    def dataset(self, columns: Array, quantities: list[str]) -> xr.Dataset:
+        """`columns` are rows on (chain, draw), each followed by its quantities."""
+        variables = named_variables(columns, self.shapes | dict.fromkeys(quantities, ()))
+        dataset = variables if self.named else variables.rename(x_dim_0="dim")
+        return dataset.assign_coords({dim: np.arange(size) for dim, size in dataset.sizes.items()})
+
+
+def _dimension(prior: Any, x0: Any) -> int:
+    if x0 is not None:
+        if isinstance(x0, Mapping):
+            raise InputError("x0 is a dict, so the prior must be a dict of the same names")
+        starts = np.atleast_1d(finite_array(x0, "x0"))
+        if starts.size == 0 or starts.ndim > 2:
+            raise InputError(f"x0 must be a vector, or a row a start, not of shape {starts.shape}")
+        return starts.shape[-1]
+    if prior is None:
+        raise InputError("give a prior, or for a flat one a start x0")
+    prior_frame(None if isinstance(prior, Gaussian) else prior, 1)  # refuses other kinds
+    if not (shape := np.broadcast_shapes(prior.mean.shape, prior.cov.shape[:1])):
+        raise InputError("the prior does not show the dimension: give x0, or a vector as its mean")
+    return math.prod(shape)
