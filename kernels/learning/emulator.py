@@ -101,36 +101,48 @@ class Emulator:
 
     def energy(
         self, frame: Frame, prior: Frame | None, misfit: Callable[[Array], Array]
-    ) -> Callable[[Array, bool], tuple[Any, Any]]:
-        """(w, whether the energy is wanted) -> minus the log-posterior, and its gradient.
-
-        w are the coordinates of `frame`, a row a point, and `misfit` is an affine map of the
-        residuals. Later training does not change the function.
-        """
+    ) -> "Energy":
+        """In the coordinates of `frame`, where `misfit` is an affine map of the residuals."""
         knees, bends, first, bias, second = self._network
         at_centre, hidden, dim = misfit(self._centre), len(second), len(knees)
         directions, mixing = np.linalg.qr((misfit(self._centre + self._basis) - at_centre).T)
         first = np.hstack([first[:, :hidden], first[:, hidden:] @ mixing.T])
         bias = np.append(bias[:hidden], bias[hidden:] @ mixing.T + at_centre @ directions)
-        network = _single(knees, bends, first, bias, second @ mixing.T)
-        # The inputs, and the prior's coordinates, are affine in w.
         axes, frames = frame.colour(np.eye(dim)), [self._inputs, *([prior] if prior else [])]
-        matrix = np.hstack([one.whiten_directions(axes) for one in frames]).astype(_SINGLE)
-        origin = np.hstack([one.whiten(frame.centre) for one in frames]).astype(_SINGLE)
-
-        def energy(w: Array, with_value: bool) -> tuple[Any, Any]:
-            images = w.astype(_SINGLE).dot(matrix)
-            images += origin
-            outputs, (turns, *_, slopes) = network.forward(images[:, :dim])
-            value = with_value and ((outputs**2).sum(1) + (images[:, dim:] ** 2).sum(1)) / 2
-            images[:, :dim] = network.backward(outputs, slopes)[1] * (1 + network.bends * turns)
-            return value, images.dot(matrix.T)
-
-        return energy
+        return Energy(
+            _single(knees, bends, first, bias, second @ mixing.T),
+            np.hstack([one.whiten_directions(axes) for one in frames]).astype(_SINGLE),
+            np.hstack([one.whiten(frame.centre) for one in frames]).astype(_SINGLE),
+            lambda residuals: (misfit(residuals) @ directions).astype(_SINGLE),
+        )
 
     def _unpack(self, examples: Any) -> tuple[Any, Any, Any]:
         dim = len(self._inputs.centre)
         return examples[:, :dim], examples[:, dim:-1], examples[:, -1:]
+
+
+class Energy(NamedTuple):
+    """Minus the emulated log-posterior, at each row of w. Later training does not change it."""
+
+    network: _Network
+    matrix: Any  # to the network's inputs, then the prior's coordinates
+    origin: Any
+    project: Callable[[Array], Any]  # from residuals to the network's outputs
+
+    def value(self, w: Array) -> Any:
+        images, dim = w.astype(_SINGLE).dot(self.matrix) + self.origin, w.shape[1]
+        outputs = self.network.forward(images[:, :dim])[0]
+        return ((outputs**2).sum(axis=1) + (images[:, dim:] ** 2).sum(axis=1)) / 2
+
+    def gradient(self, w: Array, residuals: Array | None = None) -> Any:
+        """Given the true residuals, only their Jacobian is emulated."""
+        images, dim = w.astype(_SINGLE).dot(self.matrix) + self.origin, w.shape[1]
+        outputs, (turns, *_, slopes) = self.network.forward(images[:, :dim])
+        if residuals is not None:
+            outputs = self.project(residuals)
+        by_bent = self.network.backward(outputs, slopes)[1]
+        images[:, :dim] = by_bent * (1 + self.network.bends * turns)
+        return images.dot(self.matrix.T)
 
 
 def _single(*parts: Array) -> _Network:

@@ -13,9 +13,9 @@ from daslice.kernels.diagnostics import estimate
 from daslice.kernels.errors import SamplingError
 from daslice.kernels.inference.pooled.density import Density, Mover, Trace, find_starts
 from daslice.kernels.inference.pooled.reference import Reference, fit_plain, fit_with_margins
+from daslice.kernels.inference.pooled.scouts import Scouts
 from daslice.kernels.inference.pooled.slices import AXES, ELLIPSES, Slices
 from daslice.kernels.inference.pooled.trajectories import TRAJECTORIES, Trajectories
-from daslice.kernels.learning.emulator import Emulator
 from daslice.kernels.target.frame import Frame
 
 _GROWTH = 1.4
@@ -23,7 +23,7 @@ _MAX_FITTED = 2400
 _CONVERGED = 8  # effective samples a chain, in the later half of burn-in
 _LEARNING_SHARE = 0.4  # of the evaluations that sampling would take
 _WORTH_EMULATING = 60  # evaluations an effective sample
-_FIRST_LESSONS = 4
+_FIRST_LESSONS, _LONGEST_LESSON = 4, 6
 _OUTCLASSED = 3.0
 _MUCH_THE_SAME = 1.5  # the sd of a change in the log-density
 
@@ -45,9 +45,7 @@ class Pool:
         self._traces: list[Trace] = []
         self._costs: list[float] = []
         self._stage_calls = self._first_calls = 40.0 + 2 * dim  # of one chain
-        self._emulator: Emulator | None = None
-        self._lessons = 0
-        self._metric, self._leap = mode, 0.5 * dim**-0.25
+        self._scouts: Scouts | None = None
 
     @property
     def best(self) -> str:
@@ -57,9 +55,8 @@ class Pool:
         """An exact move, which later learning does not change."""
         if name != TRAJECTORIES:
             return Slices(self.reference, self._widths if name == AXES else None)
-        assert self._emulator and self.density.misfit
-        energy = self._emulator.energy(self._metric, self.density.prior, self.density.misfit)
-        return Trajectories(self._metric, energy, self._leap)
+        assert self._scouts
+        return self._scouts.trajectories(self.density)
 
     def switch_to(self, density: Density, same_outputs: bool) -> None:
         """Go on with another density. The states so far still count if it is much the same."""
@@ -81,7 +78,7 @@ class Pool:
             self._costs = []
             self._traces, self._stage_calls = [], max(self._stage_calls / 2, self._first_calls)
         if not (same_outputs and density.misfit):
-            self._emulator, self._lessons = None, 0
+            self._scouts = None
             self.sample_calls.pop(TRAJECTORIES, None)
 
     def arrive(self) -> None:
@@ -145,12 +142,9 @@ class Pool:
         known = self.sample_calls
         least = min(known.values(), default=0.0)
         # Ellipses get better with the fit, and an emulator with training, so both are tried again.
-        names = [ELLIPSES, *([TRAJECTORIES] if self._emulator else [])]
+        names = [ELLIPSES, *([TRAJECTORIES] if self._scouts else [])]
         sweeps_may_win = least > self.step_calls[AXES] and known.get(AXES, 0) < _OUTCLASSED * least
-        emulating = self._emulator and (
-            self._lessons <= _FIRST_LESSONS or self.best == TRAJECTORIES
-        )
-        if sweeps_may_win and not emulating:
+        if sweeps_may_win and not (self._scouts and known.get(TRAJECTORIES, 0) <= least):
             names.insert(0, AXES)
         else:
             known.pop(AXES, None)
@@ -161,7 +155,7 @@ class Pool:
         gap = max(self.sample_calls.get(best, 0.0) / 8, self._stage_calls / 400)
         gap = min(gap, self._stage_calls / 24)
         for name in names:
-            share = 1.0 if name in (best, TRAJECTORIES) else 0.1 if self._emulator else 0.25
+            share = 1.0 if name in (best, TRAJECTORIES) else 0.1 if self._scouts else 0.25
             steps = max(1, round(gap / self.step_calls[name]))
             records = round(share * self._stage_calls / (steps * self.step_calls[name]))
             self._try(name, max(records, 3), steps)
@@ -171,12 +165,13 @@ class Pool:
     def _try(self, name: str, records: int, steps: int) -> None:
         mover = self.mover(name)
         if isinstance(mover, Trajectories):
-            mover.pupil = self._emulator
+            assert self._scouts
+            mover.pupil = self._scouts.emulator
         elif isinstance(mover, Slices) and not self._has_arrived():
             mover = replace(mover, doubling=True)
         trace = mover.move(self.density, self.points, self.values, records, steps, self._generator)
-        if isinstance(mover, Trajectories):
-            self._leap = mover.leap
+        if isinstance(mover, Trajectories) and self._scouts:
+            self._scouts.leap = mover.leap
         columns = self._columns(
             np.hstack([self.points[:, None], trace.points]),
             np.hstack([self.values[:, None], trace.values]),
@@ -201,17 +196,23 @@ class Pool:
         self._widths = self._widths * np.divide(new, old, out=np.ones(self._dim), where=old > 0)
 
     def _teach(self) -> None:
-        if self._emulator is None:
+        if self._scouts is None:
             if not self.density.misfit or self.sample_calls[self.best] < _WORTH_EMULATING:
                 return
-            states = self.recent(max(500, 16 * self._dim))[0]
-            if self.density.rows(states[:1]).residuals is None or not np.ptp(states, axis=0).all():
+            if self.density.rows(self.points[:1]).residuals is None:
                 return
+            states = self.spread_out(max(400, 8 * self._dim))
             residuals = self.density.rows(states).residuals
             assert residuals is not None
             usable = np.isfinite(residuals).all(axis=1)
-            self._emulator = Emulator(states[usable], residuals[usable], self._generator)
-            self._stage_calls = 2 * self._first_calls  # it gains most from frequent lessons
-        self._lessons += 1
-        self._emulator.train(int(np.clip(2.5 * self._stage_calls, 500, 8000)))
-        self._metric = self.plain.frame
+            if usable.sum() < 2 * self._dim:
+                return
+            self._scouts = Scouts(states[usable], residuals[usable], self.plain.frame, self._generator)
+            self._stage_calls = self._first_calls
+        scouts = self._scouts
+        # The exact chains wait until the emulator is worth measuring.
+        while True:
+            calls = 12 * self._first_calls * 1.5 ** min(scouts.lessons, _LONGEST_LESSON)
+            scouts.teach(self.density, int(calls))
+            if scouts.lessons >= _FIRST_LESSONS:
+                break

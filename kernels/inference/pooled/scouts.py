@@ -1,0 +1,83 @@
+"""Teach an emulator with many rough chains, which roam wider than the posterior.
+
+Exact chains alone teach it badly: they never go where it wrongly expects little, and such a place
+holds for long the chain that does get there.
+"""
+
+import math
+
+import numpy as np
+
+from daslice.kernels.arrays import Array
+from daslice.kernels.inference.oracle import Evaluations
+from daslice.kernels.inference.pooled.density import Density
+from daslice.kernels.inference.pooled.trajectories import Trajectories
+from daslice.kernels.learning.emulator import Emulator
+from daslice.kernels.target.frame import Frame
+
+_SCOUTS = 64
+_POWER = 0.75  # of the likelihood
+_LENIENCE = 3.0
+_REACH = 3.0  # of a probe along one coordinate, in its sd
+_SHRINKAGE = 0.02
+
+
+class Scouts:
+    def __init__(
+        self, states: Array, residuals: Array, frame: Frame, generator: np.random.Generator
+    ) -> None:
+        self.emulator, self._generator = Emulator(states, residuals, generator), generator
+        self._points = states[generator.integers(len(states), size=_SCOUTS)]
+        self.frame, self.leap = frame, 0.5 * states.shape[1] ** -0.25
+        self.lessons = 0
+        self.emulator.train(500)
+
+    def trajectories(self, density: Density, power: float = 1.0) -> Trajectories:
+        misfit = density.misfit
+        assert misfit
+        energy = self.emulator.energy(self.frame, density.prior, lambda r: power**0.5 * misfit(r))
+        return Trajectories(self.frame, energy, self.leap)
+
+    def teach(self, density: Density, calls: int) -> None:
+        """Gather about so many examples, refit the frame, and train."""
+        generator, points, wider = self._generator, self._points, _tempered(density)
+        mover, values, seen = self.trajectories(density, _POWER), wider.rows(points).values, []
+        mover.pupil = self.emulator
+        scouts, scales = np.arange(_SCOUTS), self.frame.scales()
+        for step in range(math.ceil(calls / _SCOUTS / 1.5)):
+            mover.step(wider, points, values, generator, lenience=_LENIENCE)
+            seen.append(points.copy())
+            if step % 2:
+                probes, axes = points.copy(), generator.integers(len(scales), size=_SCOUTS)
+                probes[scouts, axes] += _REACH * scales[axes] * generator.standard_normal(_SCOUTS)
+                found, residuals = wider.rows(probes)
+                if residuals is not None and np.isfinite(residuals).any():
+                    self.emulator.add(probes, residuals)
+                taken = found > values - generator.exponential(size=_SCOUTS)
+                points[taken], values[taken] = probes[taken], found[taken]
+        self._refit(np.vstack(seen[len(seen) // 3 :]), mover.leap)
+        self.emulator.train(int(np.clip(calls / 3, 500, 6000)))
+        self.lessons += 1
+
+    def _refit(self, states: Array, leap: float) -> None:
+        w = self.frame.whiten(states)
+        covariance = np.atleast_2d(np.cov(w.T))
+        root = np.linalg.cholesky((1 - _SHRINKAGE) * covariance + _SHRINKAGE * np.eye(w.shape[1]))
+        factor = self.frame.colour(root.T).T
+        inverse = np.linalg.solve(root, self.frame.whiten_directions(np.eye(len(root))).T)
+        self.frame, self.leap = Frame(states.mean(axis=0), factor, inverse), leap
+
+
+def _tempered(density: Density) -> Density:
+    misfit = density.misfit
+    assert misfit
+
+    def rows(points: Array) -> Evaluations:
+        values, residuals = density.rows(points)
+        if residuals is None or not np.isfinite(residuals).any():
+            return Evaluations(values, None)
+        with np.errstate(all="ignore"):
+            values = values + (1 - _POWER) / 2 * (misfit(residuals) ** 2).sum(axis=1)
+        return Evaluations(np.where(np.isfinite(values), values, -math.inf), residuals)
+
+    return Density(lambda x: float(rows(x[None]).values[0]), rows, density.prior)
