@@ -8,12 +8,12 @@ import functools
 import time
 from pathlib import Path
 
+import membrane_peers
 import numpy as np
 import xarray as xr
 from threadpoolctl import threadpool_limits
 
 import daslice
-import membrane_peers
 from daslice.figures import membrane as figure
 from daslice.figures.style import encode
 from daslice.kernels.target.noise import gaussian_noise
@@ -67,7 +67,9 @@ def run_membrane() -> None:
     solves = result.attrs["total_exact_evals"]
     verdict("Exact solves", solves, "≤ 10000", described(result, seconds))
     errors = np.abs(our_draws().mean(axis=0) - reference["mean"]) / reference["sd"]
-    verdict("Means of m", errors.max(), "≤ 0.15 sd", f"the worst; the median is {np.median(errors):.3f}")
+    verdict(
+        "Means of m", errors.max(), "≤ 0.15 sd", f"the worst; the median is {np.median(errors):.3f}"
+    )
     if options.figure:
         drawn = figure.draw(result, membrane.truth(), reference)
         options.figure.write_bytes(encode(drawn, options.figure.suffix[1:]))

@@ -21,7 +21,9 @@ def steps_a_sample(chains: np.ndarray) -> float:
     """For the worst coordinate, which half of the chains pick and the other half measure."""
     lag = max(1, chains.shape[1] // 10)
     jumps = ((chains[:, lag:] - chains[:, :-lag]) ** 2).mean(axis=1)
-    halves = [half.mean(axis=0) / (2 * membrane.reference()["sd"] ** 2) for half in np.split(jumps, 2)]
+    halves = [
+        half.mean(axis=0) / (2 * membrane.reference()["sd"] ** 2) for half in np.split(jumps, 2)
+    ]
     slowest = np.mean([one[np.argsort(other)[:4]] for one, other in (halves, halves[::-1])])
     return 2 * lag / -np.log1p(-np.clip(slowest, 1e-12, 0.99))
 
@@ -76,7 +78,10 @@ def tinyda(draws: np.ndarray, cheap_steps: int) -> Iterator[tuple[str, float]]:
                 for n in meshes
             ]
             began = time.process_time()
-            with contextlib.redirect_stdout(io.StringIO()), contextlib.redirect_stderr(io.StringIO()):
+            with (
+                contextlib.redirect_stdout(io.StringIO()),
+                contextlib.redirect_stderr(io.StringIO()),
+            ):
                 result = tinyDA.sample(
                     posteriors,
                     proposals[name](),

@@ -22,7 +22,7 @@ def draw(result: xr.Dataset, truth: ArrayLike, reference: Mapping[str, ArrayLike
     signed = CenteredNorm(halfrange=max(np.abs(mean).max(), np.abs(np.asarray(truth)).max()))
     with matplotlib.rc_context(SETTINGS):
         figure = Figure(figsize=(FULL_WIDTH, 4.5), layout="constrained")
-        above, below = figure.subfigures(2, 1)
+        above, below = np.ravel(figure.subfigures(2, 1, squeeze=False))
         fields = [
             ("True m = log θ", truth, "RdBu_r", signed),
             ("Posterior mean", mean, "RdBu_r", signed),

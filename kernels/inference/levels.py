@@ -1,38 +1,14 @@
 """Sample through a user's approximations: learn on them, correct them, freeze, run subchains."""
 
-import math
 from collections.abc import Sequence
 
 import numpy as np
 
-from daslice.kernels.arrays import Array
-from daslice.kernels.errors import SamplingError
-from daslice.kernels.inference.evidence import log_prior
 from daslice.kernels.inference.kept import KeptChains
-from daslice.kernels.inference.oracle import Evaluations, Oracle
-from daslice.kernels.inference.pooled import costs, guard
-from daslice.kernels.inference.pooled.corrected import (
-    Corrected,
-    Pairs,
-    correct,
-    evaluate_level,
-    spread,
-)
-from daslice.kernels.inference.pooled.density import Density, exact_density
-from daslice.kernels.inference.pooled.pool import Pool
-from daslice.kernels.inference.pooled.slices import AXES, ELLIPSES
-from daslice.kernels.inference.pooled.subchains import Delayed, Subchains
-from daslice.kernels.inference.pooled.sweep import Sweep, new_pools
+from daslice.kernels.inference.oracle import Oracle
+from daslice.kernels.inference.pooled import costs
+from daslice.kernels.inference.pooled.ladder import Ladder, PoorLevel
 from daslice.kernels.target.frame import Frame
-
-_FIRST_PAIRS, _ROUNDS = 48, 5
-_GOOD_ERROR, _PROMISING_ERROR, _MAX_ERROR = 0.35, 2.5, 1.6  # sd of log(exact / cheap)
-_CORRECTING_SHARE = 0.1  # of the exact evaluations that sampling would take
-_SETTLING_MOVES, _MAX_SETTLING = 3, 30
-
-
-class _PoorLevel(Exception):
-    """The chains cannot move on a cheap level: it may be improper, or noisy."""
 
 
 def learn_on_levels(
@@ -46,146 +22,14 @@ def learn_on_levels(
     speeds = costs.speeds(oracle, modes[0].centre)
     usable = {index: speed for index, speed in enumerate(speeds) if speed >= 1}
     while usable:
-        learner = _Learner(oracle, usable, n_eff, generator)
+        ladder = Ladder(oracle, usable, n_eff, generator)
         try:
-            if not learner.learn(modes, chains):
+            if not ladder.learn(modes, chains):
                 return None
-        except _PoorLevel:
+        except PoorLevel:
             pass
         else:
-            if kept := learner.freeze(chains, sampling):
+            if kept := ladder.freeze(chains, sampling):
                 return kept
-        del usable[learner.index]
+        del usable[ladder.index]
     return None
-
-
-class _Learner:
-    def __init__(
-        self, oracle: Oracle, speeds: dict[int, float], n_eff: int, generator: np.random.Generator
-    ) -> None:
-        self._oracle, self._speeds, self._n_eff, self._generator = oracle, speeds, n_eff, generator
-        self.index = max(speeds)  # uncorrected, a coarser one may lead far astray
-        self._fit, self._error = Corrected(oracle.levels[self.index]), math.inf
-        self._pools: list[Pool] = []
-        self._batches: list[tuple[Array, Evaluations]] = []
-
-    def learn(self, modes: Sequence[Frame], chains: int) -> bool:
-        """Alternate between the cheap chains and batches of exact evaluations at their states."""
-        self._run_chains(modes, chains, thoroughly=False)
-        count, errors = _FIRST_PAIRS, []
-        for _ in range(_ROUNDS):
-            was_thorough, index = self._error < _PROMISING_ERROR, self.index
-            fresh = self._evaluate_batch(count)
-            self._correct(keep_earlier=fresh < _PROMISING_ERROR)
-            errors.append(self._error)
-            pairs = sum(len(points) for points, _ in self._batches)
-            affordable = _CORRECTING_SHARE * self._n_eff * costs.exact_a_sample(self._error) - pairs
-            enough = self._error < _GOOD_ERROR or affordable < _FIRST_PAIRS
-            if was_thorough and index == self.index and enough and fresh < 1.5 * self._error + 0.2:
-                break
-            if len(errors) > 2 and self._error >= max(_PROMISING_ERROR, 0.7 * errors[-2]):
-                return False
-            self._run_chains(modes, chains, thoroughly=self._error < _PROMISING_ERROR)
-            # A linear correction needs three points a coordinate.
-            wanted = max(2 * count, 4 * self._oracle.dim)
-            count = _FIRST_PAIRS if enough else int(min(wanted, affordable, 400))
-        if self._error >= _MAX_ERROR:
-            return False
-        self._run_chains(modes, chains, thoroughly=True)
-        return True
-
-    def freeze(self, count: int, seed: np.random.SeedSequence) -> KeptChains | None:
-        pools, generator, exact = self._pools, self._generator, exact_density(self._oracle)
-        cheap, (points, evaluations) = pools[0].density, self._batches[-1]
-        ratios = self._ratios(cheap, points, evaluations)
-        offset = float(np.median(ratios[np.isfinite(ratios)]))
-        patch, covered = guard.find_holes(pools, exact, offset, generator)
-        # A sweep of the axes is not reversible.
-        moves = [ELLIPSES if pool.best == AXES else pool.best for pool in pools]
-        needs = [pool.sample_calls[move] for pool, move in zip(pools, moves, strict=True)]
-        calls = [costs.best_subchain(self._speeds[self.index], self._error, n)[0] for n in needs]
-        length, alone = calls[0] / needs[0], pools[0].sample_calls[pools[0].best]
-        if (1 + covered * calls[0]) * costs.exact_a_sample(self._error, length) > 1.5 * alone + 2:
-            return None
-        cheap = guard.with_tails(patch.over(cheap) if patch else cheap, pools, generator)
-        kernel = Delayed(cheap, exact, Sweep(pools, moves, calls))
-        chains = kernel.sweep.starts(pools, count)
-        chains = chains._replace(values=cheap.rows(chains.points).values)
-        present, moved = exact.rows(chains.points).values - chains.values, np.zeros(count)
-        for _ in range(_MAX_SETTLING):
-            proposals, proposed, taken = kernel.step(chains, present, generator)
-            chains, present = chains.where(taken, proposals), np.where(taken, proposed, present)
-            moved += taken
-            if moved.min() >= _SETTLING_MOVES and np.isfinite(present).all():
-                break
-        if not np.isfinite(present).all():
-            return None
-        outside = float(np.mean(~(ratios > offset - 6)))
-        unseen = math.inf if patch else outside ** (1 + min(length, 1.0))
-        return Subchains(self._method(kernel, bool(patch)), kernel, (chains, present), seed, unseen)
-
-    def _run_chains(self, modes: Sequence[Frame], chains: int, thoroughly: bool) -> None:
-        try:
-            if not self._pools:
-                density = self._fit.density(self._oracle.prior)
-                self._pools = new_pools(density, modes, chains, self._generator)
-            for pool in self._pools:
-                if thoroughly:
-                    pool.learn(self._n_eff // len(modes))
-                else:
-                    pool.arrive()
-        except SamplingError as error:
-            raise _PoorLevel from error
-
-    def _evaluate_batch(self, count: int) -> float:
-        """Returns the error of the present correction at these points, which it has not seen."""
-        each = max(count // len(self._pools), 16)
-        points = np.vstack([pool.spread_out(each) for pool in self._pools])
-        self._batches.append((points, self._oracle.evaluate(points)))
-        return spread(self._ratios(self._pools[0].density, *self._batches[-1]))
-
-    def _ratios(self, cheap: Density, points: Array, exact: Evaluations) -> Array:
-        with np.errstate(invalid="ignore"):
-            return exact.values + log_prior(cheap.prior, points) - cheap.rows(points).values
-
-    def _correct(self, keep_earlier: bool) -> None:
-        """Fit every level, and move the chains to the one that promises the least cost."""
-        batches = self._batches if keep_earlier else self._batches[-2:]
-        points, values = (
-            np.vstack([b[0] for b in batches]),
-            np.hstack([b[1].values for b in batches]),
-        )
-        parts = [b[1].residuals for b in batches if b[1].residuals is not None]
-        exact = Evaluations(values, np.vstack(parts) if len(parts) == len(batches) else None)
-        frame = Frame.diagonal(points.mean(axis=0), np.maximum(points.std(axis=0), 1e-150))
-        if len(self._pools) == 1:
-            frame = self._pools[0].plain.frame
-        needs = min(self._pools[0].sample_calls[self._pools[0].best], 200.0)
-        fits, prices = {}, {}
-        for index, speed in self._speeds.items():
-            level = self._oracle.levels[index]
-            fits[index] = correct(level, Pairs(points, evaluate_level(level, points), exact), frame)
-            error = fits[index][1]
-            price = costs.best_subchain(speed, error, needs)[1]
-            prices[index] = (
-                price * (0.8 if index == self.index else 1.0) if error < 10 else math.inf,
-                error,
-            )
-        previous, self.index = self.index, min(prices, key=prices.__getitem__)
-        self._fit, self._error = fits[self.index]
-        try:
-            for pool in self._pools:
-                pool.switch_to(self._fit.density(self._oracle.prior), previous == self.index)
-        except SamplingError as error:
-            raise _PoorLevel from error
-
-    def _method(self, kernel: Delayed, patched: bool) -> str:
-        levels = len(self._oracle.levels)
-        name = "the approximation" if levels == 1 else f"approximation {self.index}"
-        others = [str(index) for index in range(levels) if index != self.index]
-        return (
-            f"Delayed acceptance through {name}, {self._fit.description} (the sd of its log-error "
-            f"is {self._error:.2g}), with subchains of {kernel.sweep.description}."
-            + (" Where it fails, the exact level stands in." if patched else "")
-            + (f" Left out, as not paying: approximation {', '.join(others)}." if others else "")
-        )

@@ -99,20 +99,17 @@ class Emulator:
                 square += slope * slope + 1e-12
                 part -= rate * mean / np.sqrt(square)
 
-    def energy(
-        self, frame: Frame, prior: Frame | None, misfit: Callable[[Array], Array]
-    ) -> "Energy":
-        """In the coordinates of `frame`, where `misfit` is an affine map of the residuals."""
+    def energy(self, prior: Frame | None, misfit: Callable[[Array], Array]) -> "Energy":
+        """`misfit` is the affine map of the residuals whose squares make up the likelihood."""
         knees, bends, first, bias, second = self._network
-        at_centre, hidden, dim = misfit(self._centre), len(second), len(knees)
+        at_centre, hidden = misfit(self._centre), len(second)
         directions, mixing = np.linalg.qr((misfit(self._centre + self._basis) - at_centre).T)
         first = np.hstack([first[:, :hidden], first[:, hidden:] @ mixing.T])
         bias = np.append(bias[:hidden], bias[hidden:] @ mixing.T + at_centre @ directions)
-        axes, frames = frame.colour(np.eye(dim)), [self._inputs, *([prior] if prior else [])]
         return Energy(
             _single(knees, bends, first, bias, second @ mixing.T),
-            np.hstack([one.whiten_directions(axes) for one in frames]).astype(_SINGLE),
-            np.hstack([one.whiten(frame.centre) for one in frames]).astype(_SINGLE),
+            self._inputs,
+            prior,
             lambda residuals: (misfit(residuals) @ directions).astype(_SINGLE),
         )
 
@@ -122,27 +119,33 @@ class Emulator:
 
 
 class Energy(NamedTuple):
-    """Minus the emulated log-posterior, at each row of w. Later training does not change it."""
+    """Minus the emulated log-posterior, a row a point. Later training does not change it."""
 
     network: _Network
-    matrix: Any  # to the network's inputs, then the prior's coordinates
-    origin: Any
+    inputs: Frame
+    prior: Frame | None
     project: Callable[[Array], Any]  # from residuals to the network's outputs
 
-    def value(self, w: Array) -> Any:
-        images, dim = w.astype(_SINGLE).dot(self.matrix) + self.origin, w.shape[1]
-        outputs = self.network.forward(images[:, :dim])[0]
-        return ((outputs**2).sum(axis=1) + (images[:, dim:] ** 2).sum(axis=1)) / 2
+    def value(self, points: Array) -> Any:
+        squares = (self._forward(points)[0] ** 2).sum(axis=1)
+        return (
+            squares + (self.prior.whiten(points) ** 2).sum(axis=1) if self.prior else squares
+        ) / 2
 
-    def gradient(self, w: Array, residuals: Array | None = None) -> Any:
+    def gradient(self, points: Array, residuals: Array | None = None) -> Any:
         """Given the true residuals, only their Jacobian is emulated."""
-        images, dim = w.astype(_SINGLE).dot(self.matrix) + self.origin, w.shape[1]
-        outputs, (turns, *_, slopes) = self.network.forward(images[:, :dim])
+        outputs, (turns, *_, slopes) = self._forward(points)
         if residuals is not None:
             outputs = self.project(residuals)
         by_bent = self.network.backward(outputs, slopes)[1]
-        images[:, :dim] = by_bent * (1 + self.network.bends * turns)
-        return images.dot(self.matrix.T)
+        gradient = by_bent * (1 + self.network.bends * turns) * self.inputs.inverse
+        if self.prior:
+            w, inverse = self.prior.whiten(points), self.prior.inverse
+            gradient += w * inverse if inverse.ndim == 1 else w @ inverse
+        return gradient
+
+    def _forward(self, points: Array) -> tuple[Any, tuple[Any, ...]]:
+        return self.network.forward(self.inputs.whiten(points).astype(_SINGLE))
 
 
 def _single(*parts: Array) -> _Network:

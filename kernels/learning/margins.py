@@ -20,7 +20,7 @@ from daslice.kernels.engine.jit import compiled, entry_point
 _REACH, _SPACING, _COUNT = 3.0, 0.5, 13
 _KNOTS = np.linspace(-_REACH, _REACH, _COUNT)
 _MIN_STATES = 100
-_STIFFNESSES = (10.0, 0.3, 0.03, 0.003)
+_STIFFNESSES = (10.0, 0.3, 0.02, 0.001)
 _REQUIRED_GAIN = 0.01  # in the mean log-density of held-out states
 _TIED = 0.1  # a coordinate is tied to the others if they leave it this share of its variance
 
@@ -33,19 +33,18 @@ class Margins:
 
     def forward(self, x: Array) -> Array:
         """z, given x."""
-        piece = np.clip((x[..., None] >= self.table[..., 0]).sum(axis=-1) - 1, 0, _COUNT - 2)
-        value, slope, bend = self._piece(piece)
-        rise = np.clip(x - value, 0.0, _SPACING * (slope + bend * _SPACING / 2))
-        end = np.sqrt(np.maximum(slope**2 + 2 * bend * rise, 0.0))
-        return _KNOTS[piece] + 2 * rise / (slope + end) + (x - value - rise) / end
+        place = (x[..., None] >= self.table[..., 0]).sum(axis=-1)
+        knot, value, slope, bend = self._pieces.take(place + self._rows, axis=1)
+        end = np.sqrt(np.maximum(slope**2 + 2 * bend * (x - value), 0.0))
+        return knot + 2 * (x - value) / (slope + end)
 
     def inverse(self, z: Array) -> Array:
         """x, given z."""
-        return self._at(z)[0]
+        return self.derivatives(z)[0]
 
     def log_jacobian(self, z: Array) -> Array:
         """log |dx/dz|, which turns a log-density of x into one of z when added."""
-        return np.log(self._at(z)[1]).sum(axis=-1)
+        return np.log(self.derivatives(z)[1]).sum(axis=-1)
 
     def point_inverse(self) -> Callable[[Array, Array], float]:
         """A fast function of (z, out) that writes x into `out` and returns the log-Jacobian.
@@ -54,17 +53,25 @@ class Margins:
         """
         return functools.partial(_compiled_inverse(), np.array(self.table, order="C").ravel())
 
-    def _piece(self, piece: NDArray[np.intp]) -> tuple[Array, Array, Array]:
-        rows, slopes = np.arange(len(self.table)), self.table[..., 1]
-        slope = slopes[rows, piece]
-        return self.table[rows, piece, 0], slope, (slopes[rows, piece + 1] - slope) / _SPACING
-
-    def _at(self, z: Array) -> tuple[Array, Array]:
-        piece = np.clip(np.searchsorted(_KNOTS, z, side="right") - 1, 0, _COUNT - 2)
-        value, slope, bend = self._piece(piece)
-        run = np.clip(z - _KNOTS[piece], 0.0, _SPACING)
+    def derivatives(self, z: Array) -> tuple[Array, Array, Array]:
+        """x, dx/dz and d²x/dz²."""
+        place = np.fmin(np.fmax(z / _SPACING + (_REACH / _SPACING + 1), 0), _COUNT)
+        knot, value, slope, bend = self._pieces.take(place.astype(np.intp) + self._rows, axis=1)
+        run = z - knot
         end = slope + bend * run
-        return value + run * (slope + end) / 2 + (z - _KNOTS[piece] - run) * end, end
+        return value + run * (slope + end) / 2, end, bend
+
+    @functools.cached_property
+    def _pieces(self) -> Array:
+        """The knot, value, slope and bend of each coordinate's pieces, the straight ends too."""
+        firsts, (values, slopes) = [0, *range(_COUNT)], np.moveaxis(self.table, 2, 0)
+        bends = np.pad(np.diff(slopes) / _SPACING, ((0, 0), (1, 1)))
+        parts = np.broadcast_arrays(_KNOTS[firsts], values[:, firsts], slopes[:, firsts], bends)
+        return np.reshape(parts, (4, -1))
+
+    @functools.cached_property
+    def _rows(self) -> NDArray[np.intp]:
+        return np.arange(len(self.table)) * (_COUNT + 1)
 
 
 @compiled
@@ -125,7 +132,8 @@ def fit_margins(states: Array) -> Margins | None:
 def _tables(states: Array) -> Array:
     """The affine map, then ever more supple ones: smoothed logs of the gaps between quantiles."""
     shares, scales = special.ndtr(_KNOTS), states.std(axis=0)
-    quantiles = np.quantile(states, shares, axis=0)
+    # A chain that stood still must not look like a spike of density.
+    quantiles = np.array([np.quantile(np.unique(column), shares) for column in states.T]).T
     gaps = np.diff(quantiles, axis=0)
     floor = 1e-4 * np.where(np.median(gaps, axis=0) > 0, np.median(gaps, axis=0), scales)
     logs = np.log(np.maximum(gaps, floor) / _SPACING)
@@ -152,7 +160,11 @@ def _standardised(margins: Margins, fit: Array, held: Array) -> tuple[Array, Arr
     """Both sets of states in z, standardised, and each coordinate's mean held-out log |dz/dx|."""
     fit, held = margins.forward(fit), margins.forward(held)
     mean, sd = fit.mean(axis=0), fit.std(axis=0)
-    return (fit - mean) / sd, (held - mean) / sd, -np.log(margins._at(held)[1] * sd).mean(axis=0)
+    return (
+        (fit - mean) / sd,
+        (held - mean) / sd,
+        -np.log(margins.derivatives(held)[1] * sd).mean(axis=0),
+    )
 
 
 def _scores(margins: Margins, fit: Array, held: Array) -> Array:

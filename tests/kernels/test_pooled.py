@@ -12,11 +12,13 @@ from daslice.kernels.inference.levels import learn_on_levels
 from daslice.kernels.inference.oracle import Evaluations, Level, OutOfCalls
 from daslice.kernels.inference.pooled.density import exact_density
 from daslice.kernels.inference.pooled.pool import Pool
+from daslice.kernels.inference.pooled.reference import Reference
 from daslice.kernels.inference.pooled.slices import AXES, ELLIPSES
 from daslice.kernels.inference.pooled.subchains import Delayed, Subchains
 from daslice.kernels.inference.pooled.sweep import Sweep
 from daslice.kernels.inference.pooled.trajectories import Trajectories
 from daslice.kernels.learning.emulator import Emulator
+from daslice.kernels.learning.margins import fit_margins
 from daslice.kernels.target.frame import Frame
 from daslice.kernels.target.noise import gaussian_noise
 
@@ -199,7 +201,15 @@ def test_trajectories_are_exact_under_a_good_emulator_and_a_wrong_one(stretch):
     )
     emulator = Emulator(points, stretch * density.rows(points).residuals, generator)
     emulator.train(100)
-    mover = Trajectories(frame, emulator.energy(frame, density.prior, density.misfit), 0.4)
+    # Margins that are wrong, too, must only cost rejections.
+    margins = fit_margins(MEAN + SD * np.expm1(0.2 * generator.normal(size=(4000, DIM))) / 0.2)
+    if stretch == 1:
+        margins = None
+    else:
+        frame = Frame(np.zeros(DIM), root / SD[:, None], frame.inverse * SD)
+    mover = Trajectories(
+        Reference(frame, 1, margins), emulator.energy(density.prior, density.misfit), 0.4
+    )
     trace = mover.move(density, points[:8], density.rows(points[:8]).values, 1000, 1, generator)
     assert_linear_posterior(trace.points)
     assert stretch > 1 or np.diff(trace.values).astype(bool).mean() > 0.85

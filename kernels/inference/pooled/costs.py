@@ -12,6 +12,7 @@ from daslice.kernels.inference.oracle import Oracle
 # Exact evaluations come first: one counts for this many times its time, and for no fewer cheap ones
 # than this, since the time of a quick model is mostly our own.
 _EXACT_WEIGHT, _LEAST_PRICE = 4.0, 24.0
+_BOOKKEEPING = 1e-4  # seconds, about what recording an exact evaluation adds to it
 _LENGTHS = 2.0 ** np.arange(-6, 2.1, 0.5)  # of a subchain, in effective samples of the cheap level
 
 
@@ -26,7 +27,7 @@ def speeds(oracle: Oracle, point: Array) -> list[float]:
                 began = time.perf_counter()
                 level.log_likelihood(point)
                 times.append(time.perf_counter() - began)
-            ratio = max(oracle.exact_seconds(), 1e-9) / max(float(np.median(times)), 1e-9)
+            ratio = (oracle.exact_seconds() + _BOOKKEEPING) / max(float(np.median(times)), 1e-9)
             found.append(4.0 ** round(math.log(ratio, 4)))
         return found
 

@@ -25,7 +25,7 @@ _LEARNING_SHARE = 0.4  # of the evaluations that sampling would take
 _WORTH_EMULATING = 60  # evaluations an effective sample
 _FIRST_LESSONS, _LONGEST_LESSON = 4, 6
 _OUTCLASSED = 3.0
-_MUCH_THE_SAME = 1.5  # the sd of a change in the log-density
+_MUCH_THE_SAME = 2.5  # the sd of a change in the log-density
 
 
 class Pool:
@@ -97,7 +97,8 @@ class Pool:
             pays = improving and spent < _LEARNING_SHARE * n_eff * costs[-1]
             if not pays and self._n_eff() >= _CONVERGED * len(self.points):
                 return
-            self._teach()
+            if self._scouts is None or self._scouts.lessons <= _LONGEST_LESSON or pays:
+                self._teach()
             self._stage()
 
     def recent(self, most: int = _MAX_FITTED) -> tuple[Array, Array]:
@@ -207,8 +208,8 @@ class Pool:
             usable = np.isfinite(residuals).all(axis=1)
             if usable.sum() < 2 * self._dim:
                 return
-            self._scouts = Scouts(states[usable], residuals[usable], self.plain.frame, self._generator)
-            self._stage_calls = self._first_calls
+            self._scouts = Scouts(states[usable], residuals[usable], self._generator)
+            self._stage_calls = 3 * self._first_calls
         scouts = self._scouts
         # The exact chains wait until the emulator is worth measuring.
         while True:

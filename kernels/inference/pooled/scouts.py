@@ -11,39 +11,40 @@ import numpy as np
 from daslice.kernels.arrays import Array
 from daslice.kernels.inference.oracle import Evaluations
 from daslice.kernels.inference.pooled.density import Density
+from daslice.kernels.inference.pooled.reference import Reference
 from daslice.kernels.inference.pooled.trajectories import Trajectories
 from daslice.kernels.learning.emulator import Emulator
+from daslice.kernels.learning.margins import Margins, fit_margins
 from daslice.kernels.target.frame import Frame
 
 _SCOUTS = 64
 _POWER = 0.75  # of the likelihood
 _LENIENCE = 3.0
 _REACH = 3.0  # of a probe along one coordinate, in its sd
-_SHRINKAGE = 0.02
+_LESSONS_BEFORE_MARGINS = 2
 
 
 class Scouts:
-    def __init__(
-        self, states: Array, residuals: Array, frame: Frame, generator: np.random.Generator
-    ) -> None:
+    def __init__(self, states: Array, residuals: Array, generator: np.random.Generator) -> None:
         self.emulator, self._generator = Emulator(states, residuals, generator), generator
         self._points = states[generator.integers(len(states), size=_SCOUTS)]
-        self.frame, self.leap = frame, 0.5 * states.shape[1] ** -0.25
+        self._coordinates, self.leap = _fit(states, None), 0.3 * states.shape[1] ** -0.25
+        self._scales = states.std(axis=0)
         self.lessons = 0
         self.emulator.train(500)
 
     def trajectories(self, density: Density, power: float = 1.0) -> Trajectories:
         misfit = density.misfit
         assert misfit
-        energy = self.emulator.energy(self.frame, density.prior, lambda r: power**0.5 * misfit(r))
-        return Trajectories(self.frame, energy, self.leap)
+        energy = self.emulator.energy(density.prior, lambda r: power**0.5 * misfit(r))
+        return Trajectories(self._coordinates, energy, self.leap)
 
     def teach(self, density: Density, calls: int) -> None:
         """Gather about so many examples, refit the frame, and train."""
         generator, points, wider = self._generator, self._points, _tempered(density)
         mover, values, seen = self.trajectories(density, _POWER), wider.rows(points).values, []
         mover.pupil = self.emulator
-        scouts, scales = np.arange(_SCOUTS), self.frame.scales()
+        scouts, scales = np.arange(_SCOUTS), self._scales
         for step in range(math.ceil(calls / _SCOUTS / 1.5)):
             mover.step(wider, points, values, generator, lenience=_LENIENCE)
             seen.append(points.copy())
@@ -55,17 +56,23 @@ class Scouts:
                     self.emulator.add(probes, residuals)
                 taken = found > values - generator.exponential(size=_SCOUTS)
                 points[taken], values[taken] = probes[taken], found[taken]
-        self._refit(np.vstack(seen[len(seen) // 3 :]), mover.leap)
+        recent = np.stack(seen[len(seen) // 3 :: 1 + len(seen) // 150], axis=1)
+        states = recent.reshape(-1, len(scales))
+        margins = fit_margins(states) if self.lessons >= _LESSONS_BEFORE_MARGINS else None
+        self._coordinates, self.leap = _fit(states, margins), mover.leap
+        self._scales = states.std(axis=0)
         self.emulator.train(int(np.clip(calls / 3, 500, 6000)))
         self.lessons += 1
 
-    def _refit(self, states: Array, leap: float) -> None:
-        w = self.frame.whiten(states)
-        covariance = np.atleast_2d(np.cov(w.T))
-        root = np.linalg.cholesky((1 - _SHRINKAGE) * covariance + _SHRINKAGE * np.eye(w.shape[1]))
-        factor = self.frame.colour(root.T).T
-        inverse = np.linalg.solve(root, self.frame.whiten_directions(np.eye(len(root))).T)
-        self.frame, self.leap = Frame(states.mean(axis=0), factor, inverse), leap
+
+def _fit(states: Array, margins: Margins | None) -> Reference:
+    """The states' own covariance, with a little more in directions that they have not explored."""
+    z = states if margins is None else margins.forward(states)
+    scales = z.std(axis=0)
+    variances, axes = np.linalg.eigh(np.atleast_2d(np.corrcoef(z.T)))
+    roots = np.sqrt(np.maximum(variances, 0) + 0.02 * max(np.median(variances), 1e-12))
+    frame = Frame(z.mean(axis=0), scales[:, None] * axes * roots, (axes / roots).T / scales)
+    return Reference(frame, math.inf, margins)
 
 
 def _tempered(density: Density) -> Density:

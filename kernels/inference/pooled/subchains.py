@@ -15,7 +15,7 @@ from daslice.kernels.inference.pooled.sweep import Chains, Sweep, generator_of
 
 _LONGEST_STAY = 0.02  # of all draws
 _HEAVY_TAIL = 0.7  # a Pareto index beyond which means converge too slowly (Vehtari et al. 2024)
-_FIRST_DRAWS, _MAX_DRAWS, _GOOD_EVIDENCE = 4000, 64_000, 0.05
+_FIRST_DRAWS, _MAX_DRAWS, _GOOD_EVIDENCE = 2000, 64_000, 0.05
 
 
 @dataclass(frozen=True)
@@ -91,7 +91,7 @@ class Subchains:
             above = log_mean(special.log_expit(at_draws[None] - middle) + middle)
             below = log_mean(np.logaddexp(*special.log_expit(middle - fits)) + log_weights)
             error = math.hypot(above.error, below.error)
-            if not error > _GOOD_EVIDENCE or len(at_draws) >= _MAX_DRAWS:
+            if not error > _GOOD_EVIDENCE or len(at_draws) >= min(_MAX_DRAWS, 8 * fits[0].size):
                 break
         found = Evidence(above.log - below.log, math.hypot(error, self._unseen))
         return found if found.error < MAX_EVIDENCE_ERROR else UNKNOWN

@@ -13,21 +13,21 @@ import numpy as np
 
 from daslice.kernels.arrays import Array
 from daslice.kernels.inference.pooled.density import Density, Trace
+from daslice.kernels.inference.pooled.reference import Reference
 from daslice.kernels.learning.emulator import Emulator, Energy
-from daslice.kernels.target.frame import Frame
 
 TRAJECTORIES = "Hamiltonian trajectories on an emulator of the outputs"
 _LONGEST, _MAX_LEAPS = 3.0, 40
 # Where the emulator is far too low, a chain would stick. So some flights are guided by the true
 # residuals, at one evaluation a leap.
-_GUIDED_SHARE, _GUIDED_LEAPS = 0.25, 4
+_GUIDED_SHARE, _GUIDED_LEAPS = 0.12, 4
 _DIVERGED = 10.0  # a change of the emulator's energy, either way, that is not worth an evaluation
 _INTEGRATED = 0.8  # the acceptance that the leaps' size alone should allow
 
 
 @dataclass
 class Trajectories:
-    frame: Frame
+    coordinates: Reference  # whose frame has a full matrix
     energy: Energy
     leap: float
     pupil: Emulator | None = None  # while there is one, it sees every evaluation, and `leap` adapts
@@ -63,79 +63,86 @@ class Trajectories:
     ) -> int:
         """Move `points` and `values` in place, and count the evaluations."""
         fly = self._guided_flight if guided else self._blind_flight
-        ends, seen, kinetic, calls = fly(density, self.frame.whiten(points), generator)
-        with np.errstate(invalid="ignore"):
-            taken = seen - values - kinetic > -lenience * generator.exponential(size=len(points))
-        points[taken], values[taken] = self._points(ends[taken]), seen[taken]
+        with np.errstate(all="ignore"):
+            ends, seen, costs, calls = fly(density, points, generator)
+            taken = seen - values - costs > -lenience * generator.exponential(size=len(points))
+        points[taken], values[taken] = ends[taken], seen[taken]
         return calls
 
     def _blind_flight(
-        self, density: Density, w: Array, generator: np.random.Generator
+        self, density: Density, points: Array, generator: np.random.Generator
     ) -> tuple[Array, Array, Array, int]:
         leaps = math.ceil(min(_LONGEST / self.leap, _MAX_LEAPS) * generator.uniform(0.5, 1))
-        sizes = self.leap * generator.uniform(0.6, 1.2, (len(w), 1))
-        with np.errstate(all="ignore"):
-            ends, kinetic = _leapfrog(
-                lambda w, strides: self.energy.gradient(w), w, leaps, sizes, generator
-            )
-            drift = np.abs(kinetic + self.energy.value(ends) - self.energy.value(w))
+        sizes = self.leap * generator.uniform(0.6, 1.2, (len(points), 1))
+        ends, costs = self._leapfrog(
+            lambda x, strides: self.energy.gradient(x), points, leaps, sizes, generator
+        )
+        drift = np.abs(costs + self.energy.value(ends) - self.energy.value(points))
         tried = drift < _DIVERGED
         if self.pupil:
-            accepted = (tried.sum() + np.exp(-drift[tried]).sum()) / (2 * len(w))
+            accepted = (tried.sum() + np.exp(-drift[tried]).sum()) / (2 * len(points))
             self.leap = min(self.leap * math.exp(0.1 * (accepted - _INTEGRATED)), 1.0)
-        return ends, self._evaluate(density, ends, tried)[0], kinetic, int(tried.sum())
+        return ends, self._evaluate(density, ends, tried)[0], costs, int(tried.sum())
 
     def _guided_flight(
-        self, density: Density, w: Array, generator: np.random.Generator
+        self, density: Density, points: Array, generator: np.random.Generator
     ) -> tuple[Array, Array, Array, int]:
-        sizes = self.leap * 3 ** -generator.random((len(w), 1))
-        flying, seen, calls = np.ones(len(w), bool), np.zeros(len(w)), 0
+        sizes = self.leap * 3 ** -generator.random((len(points), 1))
+        flying, seen, calls = np.ones(len(points), bool), np.zeros(len(points)), 0
 
-        def gradient(w: Array, strides: Array) -> Array:
+        def gradient(x: Array, strides: Array) -> Array:
             nonlocal seen, calls
             # A flight and its reverse have the same strides, so both are stopped or neither.
-            flying[:] &= ((strides / sizes) ** 2).sum(axis=1) < 4 * w.shape[1] + 50
-            seen, residuals = self._evaluate(density, w, flying)
+            flying[:] &= ((strides / sizes) ** 2).sum(axis=1) < 4 * x.shape[1] + 50
+            seen, residuals = self._evaluate(density, x, flying)
             calls += int(flying.sum())
-            found = np.full(w.shape, math.nan)
+            found = np.full(x.shape, math.nan)
             if residuals is not None:
-                found[flying] = self.energy.gradient(w[flying], residuals)
+                found[flying] = self.energy.gradient(x[flying], residuals)
             return found
 
-        with np.errstate(all="ignore"):
-            ends, kinetic = _leapfrog(gradient, w, _GUIDED_LEAPS, sizes, generator)
-        return ends, seen, kinetic, calls
+        ends, costs = self._leapfrog(gradient, points, _GUIDED_LEAPS, sizes, generator)
+        return ends, seen, costs, calls
 
-    def _evaluate(self, density: Density, w: Array, wanted: Any) -> tuple[Array, Array | None]:
+    def _evaluate(self, density: Density, points: Array, wanted: Any) -> tuple[Array, Array | None]:
         """All values, which are -inf where not wanted, and the wanted residuals."""
-        values = np.full(len(w), -math.inf)
+        values = np.full(len(points), -math.inf)
         if not wanted.any():
             return values, None
-        points = self._points(w[wanted])
-        values[wanted], residuals = density.rows(points)
+        values[wanted], residuals = density.rows(points[wanted])
         if residuals is None or not np.isfinite(residuals).any():
             return values, None
         if self.pupil:
-            self.pupil.add(points, residuals)
+            self.pupil.add(points[wanted], residuals)
         return values, residuals
 
-    def _points(self, w: Array) -> Array:
-        return self.frame.centre + self.frame.colour(w)
+    def _leapfrog(
+        self,
+        gradient: Callable[[Array, Array], Array],
+        points: Array,
+        leaps: int,
+        sizes: Array,
+        generator: np.random.Generator,
+    ) -> tuple[Array, Array]:
+        """The ends, and their gains in kinetic energy less those in the log-Jacobian.
 
+        `gradient` is that of the energy by x. It is also told the last, whitened stride.
+        """
+        margins, factor = self.coordinates.margins, self.coordinates.frame.factor
 
-def _leapfrog(
-    gradient: Callable[[Array, Array], Array],
-    w: Array,
-    leaps: int,
-    sizes: Array,
-    generator: np.random.Generator,
-) -> tuple[Array, Array]:
-    """The ends, and their gains of kinetic energy. `gradient` also gets the last stride."""
-    momenta, squares = generator.standard_normal(w.shape), sizes**2
-    strides = sizes * momenta - squares / 2 * gradient(w, np.zeros(w.shape))
-    for _ in range(leaps):
-        w = w + strides
-        slopes = gradient(w, strides)
-        strides -= squares * slopes
-    final = strides / sizes + sizes / 2 * slopes
-    return w, (final * final - momenta * momenta).sum(axis=1) / 2
+        def look(z: Array, strides: Array) -> tuple[Array, Any, Array]:
+            if margins is None:
+                return z, np.ones(z.shape), gradient(z, strides).dot(factor)
+            x, slopes, bends = margins.derivatives(z)
+            return x, slopes, (gradient(x, strides) * slopes - bends / slopes).dot(factor)
+
+        z = points if margins is None else margins.forward(points)
+        momenta, squares = generator.standard_normal(z.shape), sizes**2
+        _, before, pull = look(z, np.zeros(z.shape))
+        strides = sizes * momenta - squares / 2 * pull
+        for _ in range(leaps):
+            z = z + strides.dot(factor.T)
+            ends, after, pull = look(z, strides)
+            strides -= squares * pull
+        final = strides / sizes + sizes / 2 * pull
+        return ends, ((final * final - momenta * momenta) / 2 - np.log(after / before)).sum(axis=1)
