@@ -109,7 +109,7 @@ class Pool:
 
     def spread_out(self, count: int) -> Array:
         """Up to `count` distinct recent states, in their chains' order."""
-        while self._window()[1].size < 2 * count and not self._is_hopeless():
+        if self._window()[1].size < 2 * count and not self._is_hopeless():
             self._stage()
         states = self.recent()[0]
         states = states[np.diff(states, axis=0, prepend=np.nan).any(axis=1)]
@@ -154,7 +154,7 @@ class Pool:
     def _stage(self) -> None:
         names, best = self._candidates(), self.best if self.sample_calls else ELLIPSES
         gap = max(self.sample_calls.get(best, 0.0) / 8, self._stage_calls / 400)
-        gap = min(gap, self._stage_calls / 24)
+        gap = min(gap, self._stage_calls / 48)
         for name in names:
             share = 1.0 if name in (best, TRAJECTORIES) else 0.1 if self._scouts else 0.25
             steps = max(1, round(gap / self.step_calls[name]))
@@ -202,11 +202,11 @@ class Pool:
                 return
             if self.density.rows(self.points[:1]).residuals is None:
                 return
-            states = self.spread_out(max(400, 8 * self._dim))
+            states = self.recent(max(400, 8 * self._dim))[0]
             residuals = self.density.rows(states).residuals
             assert residuals is not None
             usable = np.isfinite(residuals).all(axis=1)
-            if usable.sum() < 2 * self._dim:
+            if usable.sum() <= self._dim or not np.ptp(states[usable], axis=0).all():
                 return
             self._scouts = Scouts(states[usable], residuals[usable], self._generator)
             self._stage_calls = 3 * self._first_calls
