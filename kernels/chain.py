@@ -3,7 +3,7 @@
 import math
 import time
 from collections import defaultdict
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -16,7 +16,9 @@ from daslice.kernels.faults import CollapseError
 from daslice.kernels.kernel import Target
 from daslice.kernels.learning.adaptation import Adaptation
 from daslice.kernels.method import Method
+from daslice.kernels.target.noise import GaussianNoise
 from daslice.kernels.target.quantities import Quantities
+from daslice.kernels.target.taps import Tap
 
 OPENING_STEPS = 10_000
 _BUFFER_ROWS = 256
@@ -33,6 +35,13 @@ class ChainSpec:
     entropy: tuple[int, ...]
     burn_in: int
     quantities: Quantities
+
+    def __post_init__(self) -> None:
+        # Here, because whoever runs the chain may wrap its levels, which hides their form.
+        noises = [level for level in self.target.levels if isinstance(level, GaussianNoise)]
+        if self.method.learns_correction and 1 < len(noises) == len(self.target.levels):
+            taps = tuple(map(Tap, noises))
+            object.__setattr__(self, "target", replace(self.target, levels=taps, taps=taps))
 
 
 class Chain:
@@ -155,14 +164,18 @@ class Chain:
 
     def _next_stage(self) -> None:
         x, learning_began = self.x, time.thread_time()
-        self._adaptation.learn(self._stage)
-        if (modes := self._adaptation.modes_left(self._stage, self._walker)) is not None:
+        self._adaptation.learn(self._stage, self._probe)
+        if (modes := self._adaptation.modes_left(self._stage, self._probe)) is not None:
             self._watch.modes = modes
         spent = self._walker.cpu_time + time.thread_time() - learning_began
         self._burn_in_cost += (spent, self._walker.evaluations[-1] + 1)
         self._stage, self._stage_steps = self._stage + 1, 0
         self._enter_stage()
         self._walker.start(x)
+
+    def _probe(self, level: int, x: Array) -> float:
+        self._burn_in_cost[1] += level in (-1, len(self._spec.target.levels) - 1)
+        return self._spec.target.probe(level, x)
 
     def _enter_stage(self) -> None:
         kernel = self._adaptation.kernel(self._stage)

@@ -6,11 +6,13 @@ from typing import Any
 
 import numpy as np
 
-from daslice.kernels.arrays import Array
+from daslice.kernels.arrays import Array, as_number
 from daslice.kernels.engine.plane import NOWHERE
 from daslice.kernels.samplers.sampler import Reference, Sampler
 from daslice.kernels.target.frame import Frame
+from daslice.kernels.target.taps import Tap
 from daslice.kernels.target.terms import LogDensity, Term
+from daslice.kernels.target.warp import Warp
 
 # (level, generator) -> a draw from the prior, restricted to where the log-likelihood exceeds level
 LevelSet = Callable[[float, np.random.Generator], Array]
@@ -23,6 +25,16 @@ class Target:
     levels: tuple[LogDensity, ...]
     prior: Frame | None
     level_set: LevelSet | None = None  # of levels[0]
+    taps: tuple[Tap, ...] = ()  # one beneath each level, where their outputs are to be corrected
+
+    def probe(self, level: int, x: Array) -> float:
+        """Evaluate at a point that no chain asked for, where a failure only gives -inf."""
+        try:
+            with np.errstate(all="ignore"):
+                value = as_number(self.levels[level](x.copy()), "", lambda _: None)
+        except Exception:
+            return -np.inf
+        return value if value < np.inf else -np.inf
 
     def log_prior(self, x: Array) -> Any:
         """At one point, or one a row, up to a constant."""
@@ -45,6 +57,7 @@ class Kernel:
     # Where a NaN, +inf or arithmetic error counts as outside the support: a learnt kernel tries
     # points that no plain one would. FAR_OUT is well beyond both the state and the frame's bulk.
     forgive: int = NOWHERE
+    warp: Warp | None = None  # `frame` and `corrections` are then in its coordinates
 
     @property
     def prior_is_reference(self) -> bool:

@@ -121,6 +121,8 @@ def _accept_or_return(plane: Plane, proposal: Array, start: Array) -> None:
         moved |= proposal[i] != start[i]
     if not moved:
         return
+    if plane.settings.warped:
+        log_density(plane, REFERENCE_GROUP, 1.0, 0.0)
     plane.state[slot_of(plane, exact)] = log_density(plane, exact, 1.0, 0.0)
     gain = _gain(plane, exact, start) - _gain(plane, cheap, start)
     if not gain >= math.log(1.0 - uniform(plane)):

@@ -59,3 +59,32 @@ def scale_by_power_of_two(context: Any, value: Any, shifted_exponent: Any) -> An
         return builder.bitcast(scaled, ir.DoubleType())
 
     return types.float64(value, shifted_exponent), generate
+
+
+def _viewer(kind: Any) -> Any:
+    """view(base, offset, shape): the array `offset` numbers after a pointer or an address.
+
+    Numba's own `carray` needs the reference counting that compiled code here does without.
+    """
+
+    def view(context: Any, base: Any, offset: Any, shape: Any) -> Any:
+        array_type = types.Array(kind, len(shape), "C")
+
+        def generate(context: Any, builder: Any, signature: Any, operands: Any) -> Any:
+            array = context.make_array(array_type)(context, builder)
+            cast = builder.bitcast if isinstance(base, types.CPointer) else builder.inttoptr
+            data = builder.gep(cast(operands[0], array.data.type), [operands[1]])
+            lengths, strides = cgutils.unpack_tuple(builder, operands[2]), [ir.IntType(64)(8)]
+            for length in lengths[:0:-1]:
+                strides.insert(0, builder.mul(strides[0], length))
+            context.populate_array(
+                array, data=data, shape=lengths, strides=strides, itemsize=strides[-1], meminfo=None
+            )
+            return array._getvalue()
+
+        return array_type(base, types.int64, types.UniTuple(types.int64, len(shape))), generate
+
+    return intrinsic(view)
+
+
+floats_at, integers_at = _viewer(types.float64), _viewer(types.int64)

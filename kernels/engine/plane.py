@@ -30,6 +30,7 @@ SETTINGS = np.dtype(
         ("centred", "?"),  # whether the centre differs from 0
         ("doubling", "?"),  # step out in growing steps: not exact, so for burn-in only
         ("may_stay", "?"),  # whether a transition may rightly return x
+        ("warped", "?"),  # whether group 0 must be evaluated first, to map the point back
         ("subchain", "i8"),
         ("random_length", "?"),
         ("next_uniform", "i8"),  # addresses of the bit generator's function and state

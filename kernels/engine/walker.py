@@ -9,7 +9,7 @@ import numba
 import numpy as np
 
 from daslice.kernels import faults
-from daslice.kernels.arrays import Array, Arrays, as_number, show
+from daslice.kernels.arrays import Array, Arrays, show
 from daslice.kernels.engine.layout import Layout
 from daslice.kernels.engine.loop import compile_evaluation, compile_loop
 from daslice.kernels.engine.plane import (
@@ -44,7 +44,7 @@ class Walker:
 
     @property
     def x(self) -> Array:
-        return self._plane.state[: self.dim].copy()
+        return self._points(self._plane.state[: self.dim])[0]
 
     @property
     def row_size(self) -> int:
@@ -77,7 +77,8 @@ class Walker:
 
     def move_to(self, x: Array) -> None:
         plane = self._plane
-        self._layout.write_images(x, plane.state)
+        warp = self.kernel.warp
+        self._layout.write_images(warp.straighten(x[None])[0][0] if warp else x, plane.state)
         with self._explained():
             values = [self._evaluate(plane, group) for group in range(len(plane.trial))]
         faults.check_start(self.kernel, x, values)
@@ -85,14 +86,9 @@ class Walker:
         plane.counters["stays"] = 0
 
     def probe(self, level: int, x: Array) -> float:
-        """A counted evaluation off the chain's path, where the model may fail: that gives -inf."""
+        """A counted evaluation off the chain's path."""
         self._plane.evaluations[1:][level] += 1
-        try:
-            with np.errstate(all="ignore"):
-                value = as_number(self.kernel.target.levels[level](x.copy()), "", lambda _: None)
-        except Exception:
-            return -math.inf
-        return value if value < math.inf else -math.inf
+        return self.kernel.target.probe(level, x)
 
     def probe_posterior(self, x: Array) -> float:
         return self.probe(-1, x) + self.kernel.target.log_prior(x)
@@ -101,13 +97,16 @@ class Walker:
         """Since the last call: the level that changed most steeply, and between which points."""
         steepness, level = self._plane.steepest[:2].tolist()
         self._plane.steepest[0] = 0.0
-        state, beyond = self._plane.steepest[2:].reshape(2, -1).copy()
+        state, beyond = self._points(self._plane.steepest[2:])
         return (int(level), state, beyond) if steepness else None
 
     def run(self, draws: Array, cheap_draws: Array) -> None:
         """Make one step for each row of `draws`; see `compile_loop`."""
         with self._explained(), self.clocked():
             self._run(self._plane, draws, cheap_draws, self._spare)
+            if bender := self._layout.bender:
+                bender.bend(draws)
+                bender.bend(cheap_draws.reshape(-1, self.dim))
 
     @contextmanager
     def clocked(self) -> Iterator[None]:
@@ -147,7 +146,7 @@ class Walker:
             self._plane.settings[name] = id(callback)
 
     def _refresh(self) -> float:
-        self._layout.write_images(self.x, self._plane.state)
+        self._layout.write_images(self._plane.state[: self.dim].copy(), self._plane.state)
         self._plane.state[ROUNDING_BOUND] = 0.0
         return 0.0
 
@@ -187,4 +186,12 @@ class Walker:
         plane, centre = self._plane, self._layout.frame.centre
         a, b, _ = plane.candidate.item()
         direction = plane.directions[plane.counters["row"], : self.dim]
-        return self.x + (a - 1) * (self.x - centre) + b * direction
+        state = plane.state[: self.dim]
+        return self._points(state + (a - 1) * (state - centre) + b * direction)[0]
+
+    def _points(self, positions: Array) -> Array:
+        """Rows of x, given points in the plane's coordinates."""
+        points = positions.reshape(-1, self.dim).copy()
+        if self._layout.bender:
+            self._layout.bender.bend(points)
+        return points

@@ -4,54 +4,33 @@ The kernel after the last stage is frozen, so the kept chain is an ordinary, exa
 """
 
 import math
+from collections.abc import Callable, Mapping
 from dataclasses import replace
-from enum import Enum, auto
+from typing import Any
 
 import numpy as np
 
 from daslice.kernels.arrays import Array, Arrays
 from daslice.kernels.checks.modes import left_behind
 from daslice.kernels.engine.plane import ANYWHERE, FAR_OUT
-from daslice.kernels.engine.walker import Walker
 from daslice.kernels.kernel import Kernel, Target
+from daslice.kernels.learning.coordinates import Coordinates, choose_warp
 from daslice.kernels.learning.correction import correction_term, fit_correction
+from daslice.kernels.learning.output_correction import learn_output_errors, with_output_errors
+from daslice.kernels.learning.output_error import OutputError
 from daslice.kernels.learning.shape import fit_shape
+from daslice.kernels.learning.stages import Stage, plan_stages
+from daslice.kernels.learning.warps import warp_from
 from daslice.kernels.method import Method
 from daslice.kernels.samplers import SAMPLERS
 from daslice.kernels.target.frame import Frame
+from daslice.kernels.target.terms import Term
 
 _MAX_REMEMBERED = 4000  # states a stage
 _LANDMARKS = 32  # a stage
-_FRAME_PARTS = ("centre", "factor", "inverse")
+_WARPED_STAGES = 3  # the last ones of ellipses, after which a warp is tried
 
-
-class Stage(Enum):
-    # All but SETTLE use the exact level alone: far from the bulk, where the ratio to the
-    # approximation is steep, delayed acceptance crawls.
-    PRIOR = auto()  # ellipses of the prior, which can reach any mode
-    AXES = auto()  # one coordinate at a time, with doubling, to find each one's scale
-    LINES = auto()  # hit-and-run in the coordinates found so far
-    ELLIPSES = auto()  # elliptical steps about the Student-t found so far
-    PLAIN = auto()  # the user's sampler
-    SETTLE = auto()  # the final kernel, whose width may still change
-
-
-def plan_stages(target: Target, method: Method, burn_in: int, dim: int) -> list[tuple[Stage, int]]:
-    if method.learns_shape:
-        shares = [(Stage.PRIOR, 4)] if target.prior else []
-        if target.prior is None or burn_in >= 100 * dim:
-            shares += [(Stage.AXES, 4), (Stage.AXES, 6)]
-        if burn_in >= 200 * dim:
-            shares += [(Stage.LINES, 3)] * 3
-        shares += [(Stage.ELLIPSES, share) for share in (3, 3, 4, 5, 8, 14, 32)]
-        shares += [(Stage.SETTLE, 2)] * 4
-    elif method.learns_correction and len(target.levels) > 1:
-        shares = [(Stage.PLAIN, 25), (Stage.PLAIN, 70), (Stage.SETTLE, 5)]
-    else:
-        shares = [(Stage.SETTLE, 1)]
-    ends = np.cumsum([0] + [share for _, share in shares])
-    lengths = np.diff(ends * burn_in // ends[-1]).tolist()
-    return [(stage, n) for (stage, _), n in zip(shares, lengths, strict=True) if n]
+Probe = Callable[[int, Array], float]  # a counted evaluation of a level of the target
 
 
 class Adaptation:
@@ -62,41 +41,39 @@ class Adaptation:
         self._target, self._method, self._dim = target, method, dim
         self._frame = target.prior or Frame.diagonal(np.zeros(dim), np.full(dim, method.width))
         self._tail = 2.0
+        self._warped: Coordinates | None = None
         self._width = 2.4 / math.sqrt(dim) if method.learns_shape else float(method.width)
         self._corrections: dict[int, Array] = {}
+        self._output_errors: dict[int, OutputError] = {}
         self._remembered: list[Array] = []  # rows of a state and its exact log-likelihood
         self._landmarks = np.empty((0, dim + 1))  # a few such rows from every stage
 
+    @property
+    def _coordinates(self) -> Coordinates:
+        return self._warped or Coordinates(None, self._frame, self._tail)
+
     def kernel(self, index: int) -> Kernel:
-        stage, final = self._stages[index], self._method.kernel(self._target)
+        stage, (warp, frame, tail) = self._stages[index], self._coordinates
         if stage is Stage.SETTLE:
-            corrections = {k: correction_term(self._frame, c) for k, c in self._corrections.items()}
+            final = self._method.kernel(with_output_errors(self._target, self._output_errors))
+            corrections = {k: correction_term(frame, c) for k, c in self._corrections.items()}
             if self._method.learns_shape:
-                final = replace(final, frame=self._frame, forgive=FAR_OUT)
-            return replace(final, tail=self._tail, width=self._width, corrections=corrections)
+                final = replace(final, warp=warp, frame=frame, forgive=FAR_OUT)
+            return replace(final, tail=tail, width=self._width, corrections=corrections)
         exact = Target(self._target.levels[-1:], self._target.prior)
         if stage is Stage.PLAIN:
             return self._method.kernel(exact)
         if stage is Stage.PRIOR:
             return Kernel(exact, SAMPLERS["elliptical"], 1.0)
         if stage is Stage.ELLIPSES:
-            return Kernel(
-                exact, SAMPLERS["elliptical"], 1.0, self._frame, self._tail, forgive=ANYWHERE
-            )
-        along_axes, frame = stage is Stage.AXES, self._frame
-        if along_axes:
-            frame = Frame.diagonal(frame.centre, frame.scales())
-        return Kernel(
-            exact,
-            SAMPLERS["hit-and-run"],
-            3.0,
-            frame,
-            doubling=True,
-            along_axes=along_axes,
-            # An axis through a start such as 0 may lead to a pole that no other line meets.
-            lines_before_axes=2 * (index == 0),
-            forgive=ANYWHERE,
-        )
+            ellipses = SAMPLERS["elliptical"]
+            return Kernel(exact, ellipses, 1.0, frame, tail, forgive=ANYWHERE, warp=warp)
+        lines = Kernel(exact, SAMPLERS["hit-and-run"], 3.0, frame, doubling=True, forgive=ANYWHERE)
+        if stage is Stage.LINES:
+            return lines
+        axes = Frame.diagonal(frame.centre, frame.scales())
+        # An axis through a start such as 0 may lead to a pole that no other line meets.
+        return replace(lines, frame=axes, along_axes=True, lines_before_axes=2 * (index == 0))
 
     def observe_start(self, x: Array, log_likelihood: float) -> None:
         self._landmarks = np.append(x, log_likelihood)[None]
@@ -112,20 +89,18 @@ class Adaptation:
             rows = rows[-first % thin :: thin]
         self._remembered.append(rows[:, [*range(self._dim), self._dim + 1]])
 
-    def learn(self, index: int) -> None:
+    def learn(self, index: int, probe: Probe) -> None:
         """Use what a finished stage has shown."""
         if not self._remembered:
             return
         rows, self._remembered = np.concatenate(self._remembered), []
         stage, states = self._stages[index], np.ascontiguousarray(rows[:, :-1])
-        if stage is not Stage.SETTLE:
-            marks = rows[np.linspace(0, len(rows) - 1, _LANDMARKS).astype(int)]
-            self._landmarks = np.concatenate([self._landmarks, marks])
         if stage is Stage.SETTLE:
-            if self._method.learns_shape and not self.kernel(index).subchain:
+            if self._method.learns_shape and not self._method.kernel(self._target).subchain:
                 retune = SAMPLERS[self._method.sampler].retune
-                self._width = retune(self._width, self._frame.whiten(states))
-        elif stage is Stage.AXES:
+                self._width = retune(self._width, self._coordinates.whiten(states))
+            return
+        if stage is Stage.AXES:
             arrived = states[len(states) // 2 :]
             moved = np.ptp(arrived, axis=0) > 0
             scales = np.where(moved, arrived.std(axis=0), self._frame.scales())
@@ -133,35 +108,64 @@ class Adaptation:
         elif stage is not Stage.PRIOR:
             exact = rows[:, -1]
             self._frame, self._tail = fit_shape(states, exact, self._frame, self._target.prior)
+            if self._may_warp(index):
+                seen, earlier = self._with_prior(rows), self._with_prior(self._landmarks)
+                self._warped = choose_warp(
+                    seen, earlier, self._frame, self._warped, self._posterior(probe)
+                )
             if self._stages[index + 1] is Stage.SETTLE:
-                self._correct(states, exact)
+                self._correct(states, exact, probe)
+        marks = rows[np.linspace(0, len(rows) - 1, _LANDMARKS).astype(int)]
+        self._landmarks = np.concatenate([self._landmarks, marks])
 
-    def modes_left(self, index: int, walker: Walker) -> Array | None:
+    def modes_left(self, index: int, probe: Probe) -> Array | None:
         """After the stage that fixes the shape: what burn-in saw, and that shape misses."""
         if self._stages[index : index + 2] != [Stage.ELLIPSES, Stage.SETTLE]:
             return None
-        marks = self._landmarks.copy()
-        marks[:, -1] += self._target.log_prior(marks[:, :-1])
-        return left_behind(marks, marks[-_LANDMARKS:], self._frame, walker.probe_posterior)
+        marks = self._with_prior(self._landmarks)
+        return left_behind(marks, marks[-_LANDMARKS:], self._frame, self._posterior(probe))
 
-    def _correct(self, states: Array, exact: Array) -> None:
-        kernel = self._method.kernel(self._target)
-        for level in range(len(self._target.levels) - 1):
+    def _posterior(self, probe: Probe) -> Callable[[Array], float]:
+        return lambda x: probe(-1, x) + self._target.log_prior(x)
+
+    def _with_prior(self, rows: Array) -> Array:
+        return np.column_stack([rows[:, :-1], rows[:, -1] + self._target.log_prior(rows[:, :-1])])
+
+    def _may_warp(self, index: int) -> bool:
+        # A term's images can be cached under an affine map alone, and that saves more.
+        has_terms = any(isinstance(level, Term) for level in self._target.levels)
+        is_late = Stage.SETTLE in self._stages[index : index + _WARPED_STAGES + 1]
+        return self._stages[index] is Stage.ELLIPSES and is_late and not has_terms
+
+    def _correct(self, states: Array, exact: Array, probe: Probe) -> None:
+        if self._target.taps:
+            self._output_errors = learn_output_errors(self._target, states, exact, probe)
+        warp, frame, _ = self._coordinates
+        target = with_output_errors(self._target, self._output_errors)
+        kernel = replace(self._method.kernel(target), warp=warp)
+        for level in range(len(target.levels) - 1):
             # Also where only the shape is wanted: this shows an approximation that is -inf.
-            fit = fit_correction(kernel, level, self._frame, states, exact)
+            fit = fit_correction(kernel, level, frame, states, exact)
             if fit is not None and self._method.learns_correction:
                 self._corrections[level] = fit
 
     def snapshot(self) -> Arrays:
         if not self._method.adapt:
             return {}
-        return {
+        snapshot = {
             "tail_and_width": np.array([self._tail, self._width]),
             "landmarks": self._landmarks,
             "remembered": np.concatenate([np.empty((0, self._dim + 1)), *self._remembered]),
-            **{f"frame_{part}": getattr(self._frame, part) for part in _FRAME_PARTS},
-            **{f"correction_{level}": fit for level, fit in self._corrections.items()},
+            **_prefixed("frame_", vars(self._frame)),
+            **_prefixed("correction_", self._corrections),
         }
+        for level, error in self._output_errors.items():
+            snapshot |= _prefixed(f"output_error_{level}_", error._asdict())
+        warp, frame, tail = self._coordinates
+        if warp:
+            snapshot |= _prefixed("warp_", warp.parts) | _prefixed("warped_frame_", vars(frame))
+            snapshot["warped_tail"] = np.array(tail)
+        return snapshot
 
     def restore(self, snapshot: Arrays) -> None:
         if not self._method.adapt:
@@ -169,7 +173,19 @@ class Adaptation:
         self._tail, self._width = snapshot["tail_and_width"].tolist()
         self._remembered = [snapshot["remembered"]] if len(snapshot["remembered"]) else []
         self._landmarks = snapshot.get("landmarks", self._landmarks)
-        self._frame = Frame(*(snapshot[f"frame_{part}"] for part in _FRAME_PARTS))
-        for level in range(len(self._target.levels)):
-            if f"correction_{level}" in snapshot:
-                self._corrections[level] = snapshot[f"correction_{level}"]
+        self._frame = Frame(**_below("frame_", snapshot))
+        self._corrections = {int(k): fit for k, fit in _below("correction_", snapshot).items()}
+        for level in range(len(self._target.taps)):
+            if parts := _below(f"output_error_{level}_", snapshot):
+                self._output_errors[level] = OutputError(**parts)
+        if parts := _below("warp_", snapshot):
+            frame = Frame(**_below("warped_frame_", snapshot))
+            self._warped = Coordinates(warp_from(parts), frame, float(snapshot["warped_tail"]))
+
+
+def _prefixed(prefix: str, parts: Mapping[Any, Any]) -> Arrays:
+    return {f"{prefix}{name}": part for name, part in parts.items()}
+
+
+def _below(prefix: str, snapshot: Arrays) -> Arrays:
+    return {key.removeprefix(prefix): snapshot[key] for key in snapshot if key.startswith(prefix)}

@@ -23,7 +23,7 @@ def fit_correction(
     errors = exact[chosen] - np.array([_evaluate(kernel, level, x) for x in states[chosen]])
     if np.ptp(errors) > _FLOOR:
         return None
-    w = frame.whiten(states[chosen])
+    w = frame.whiten(kernel.warp.straighten(states[chosen])[0] if kernel.warp else states[chosen])
     best = constant = fit_polynomial(w, errors, 0)
     for degree in (1, 2):
         fit = fit_polynomial(w, errors, degree)

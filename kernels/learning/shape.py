@@ -29,10 +29,9 @@ def fit_shape(
     dim = states.shape[1]
     if len(states) < _MIN_STATES:
         return previous, 2.0
-    # Never quite Gaussian: a tail heavier than the posterior's keeps the chain from sticking.
-    tails = [2.0**k for k in range(math.ceil(math.log2(4 * dim + 10)) + 1)]
+    tails = [2.0**k for k in range(int(lightest_tail(dim)).bit_length())]
     log_densities = log_likelihoods - (_squares(prior, states) / 2 if prior else 0.0)
-    if frame := _fit_quadratic(states, log_densities, previous):
+    if frame := fit_quadratic(states, log_densities, previous):
         return frame, tails[-1]
     first, second = np.array_split(states, 2)
     best = (-math.inf, 0, tails[0], 1.0)
@@ -50,7 +49,18 @@ def fit_shape(
     return Frame(fit.centre, fit.factor * scale, fit.inverse / scale), tail
 
 
-def _fit_quadratic(states: Array, log_densities: Array, base: Frame) -> Frame | None:
+def lightest_tail(dim: int) -> float:
+    """Never quite Gaussian: a tail heavier than the posterior's keeps the chain from sticking."""
+    return 2.0 ** math.ceil(math.log2(4 * dim + 10))
+
+
+def student_score(frame: Frame, tail: float, states: Array) -> float:
+    """The states' mean log-density, up to a constant of the dimension."""
+    return _log_student(_squares(frame, states), states.shape[1], tail) - frame.log_volume()
+
+
+def fit_quadratic(states: Array, log_densities: Array, base: Frame) -> Frame | None:
+    """The Gaussian that the values show, if they are close to a quadratic."""
     chosen, dim = fitting_points(states), states.shape[1]
     middle = states[chosen].mean(axis=0)
     w = base.whiten_directions(states[chosen] - middle)

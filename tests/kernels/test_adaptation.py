@@ -56,13 +56,15 @@ def test_a_hundred_dimensions_with_few_informed():
 
 
 @pytest.mark.parametrize("name", hard.TARGETS)
-def test_hard_targets_are_exact_or_warned_of(name, recwarn):
+@pytest.mark.filterwarnings("ignore::daslice.DasliceWarning")
+def test_hard_targets_are_exact(name):
+    """Judged whether or not they warn, so the chains must be long enough to tell."""
     problem = hard.build(name)
     exact, cheap = map(problem.log_likelihood_at, (0.0, 0.1))
     result = adaptive(exact, problem.x0, approx=cheap, quantity=problem.quantity, draws=8000)
     f = daslice.estimate(result).sel(quantity="f")
-    warned = any(issubclass(warning.category, daslice.DasliceWarning) for warning in recwarn)
-    assert warned or abs(f["mean"] - hard.TARGETS[name][3]) < 4 * f["mcse"]
+    assert f["n_eff"] > 100
+    assert abs(f["mean"] - hard.TARGETS[name][3]) < 4 * f["mcse"]
 
 
 @pytest.mark.filterwarnings("ignore::daslice.DasliceWarning")
