@@ -7,7 +7,6 @@ from typing import Any
 import numpy as np
 
 from daslice.kernels.arrays import Array, as_number
-from daslice.kernels.engine.plane import NOWHERE
 from daslice.kernels.samplers.sampler import Reference, Sampler
 from daslice.kernels.target.frame import Frame
 from daslice.kernels.target.taps import Tap
@@ -54,9 +53,9 @@ class Kernel:
     doubling: bool = False  # burn-in only, like `along_axes`
     along_axes: bool = False
     lines_before_axes: int = 0
-    # Where a NaN, +inf or arithmetic error counts as outside the support: a learnt kernel tries
-    # points that no plain one would. FAR_OUT is well beyond both the state and the frame's bulk.
-    forgive: int = NOWHERE
+    # (state, candidate) -> whether a NaN, +inf or arithmetic error there counts as outside the
+    # support. A learnt kernel tries points that no plain one would.
+    forgives: Callable[[Array, Array], bool] | None = None
     warp: Warp | None = None  # `frame` and `corrections` are then in its coordinates
 
     @property

@@ -140,7 +140,7 @@ class Layout:
         settings["gaussian_reference"] = kernel.prior_is_reference
         settings["warped"] = self.bender is not None
         settings["may_stay"] = kernel.sampler.may_stay
-        for name in ("width", "doubling", "subchain", "random_length", "forgive"):
+        for name in ("width", "doubling", "subchain", "random_length"):
             settings[name] = getattr(kernel, name)
         return settings
 
@@ -163,7 +163,7 @@ class Layout:
                 self.raised = error
                 return math.nan
 
-        return call_forgivingly if self.kernel.forgive else call
+        return call_forgivingly if self.kernel.forgives else call
 
 
 def _record(dtype: np.dtype[Any]) -> Any:

@@ -23,7 +23,6 @@ SETTINGS = np.dtype(
         ("dim", "i8"),
         ("levels", "i8"),  # how many levels a transition tests
         ("approximations", "i8"),
-        ("forgive", "i8"),
         ("width", "f8"),
         ("tail", "f8"),  # degrees of freedom of a Student-t reference, or 0
         ("gaussian_reference", "?"),
@@ -37,6 +36,7 @@ SETTINGS = np.dtype(
         ("generator", "i8"),
         ("draw_directions", "i8"),  # ids of Python callbacks
         ("refresh", "i8"),
+        ("forgives", "i8"),
         ("draw_from_level_set", "i8"),
     ],
     align=True,
@@ -52,7 +52,6 @@ TERM = np.dtype([(name, "i8") for name in ("group", "start", "stop", "function",
 ROUNDING_BOUND = -1
 REFERENCE_GROUP = 0
 CLIFF = 20.0  # a jump in log-density that no chain crosses
-NOWHERE, FAR_OUT, ANYWHERE = range(3)  # see `Kernel.forgive`
 
 
 class Plane(NamedTuple):
@@ -135,19 +134,10 @@ def log_density(plane: Plane, group: int, a: float, b: float) -> float:
             total += _evaluate_term(plane, plane.terms[index], a, b)
     plane.trial[group] = total
     if not total < math.inf:
-        if not _is_forgiven(plane, a, b):
+        if not call_python(plane.settings.forgives):
             raise NotANumber
         return -math.inf
     return total
-
-
-@compiled
-def _is_forgiven(plane: Plane, a: float, b: float) -> bool:
-    if plane.settings.forgive != FAR_OUT:
-        return plane.settings.forgive == ANYWHERE and b != 0.0
-    ww, w_xi, xi_xi = whitened_products(plane)
-    far = 2 * (math.sqrt(ww) + math.sqrt(plane.settings.dim)) + 4
-    return a * a * ww + 2 * a * b * w_xi + b * b * xi_xi > far * far
 
 
 @compiled

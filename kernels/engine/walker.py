@@ -140,10 +140,15 @@ class Walker:
         self._callbacks = {
             "draw_directions": self._streams.draw_directions,
             "refresh": self._refresh,
+            "forgives": self._forgives,
             "draw_from_level_set": self._draw_from_level_set,
         }
         for name, callback in self._callbacks.items():
             self._plane.settings[name] = id(callback)
+
+    def _forgives(self) -> float:
+        forgives, is_state = self.kernel.forgives, self._plane.candidate["b"] == 0
+        return float(bool(forgives and not is_state and forgives(self.x, self._candidate())))
 
     def _refresh(self) -> float:
         self._layout.write_images(self._plane.state[: self.dim].copy(), self._plane.state)

@@ -12,7 +12,7 @@ import numpy as np
 
 from daslice.kernels.arrays import Array, Arrays
 from daslice.kernels.checks.modes import left_behind
-from daslice.kernels.engine.plane import ANYWHERE, FAR_OUT
+from daslice.kernels.checks.reach import anywhere, far_from
 from daslice.kernels.kernel import Kernel, Target
 from daslice.kernels.learning.coordinates import Coordinates, choose_warp
 from daslice.kernels.learning.correction import correction_term, fit_correction
@@ -58,7 +58,7 @@ class Adaptation:
             final = self._method.kernel(with_output_errors(self._target, self._output_errors))
             corrections = {k: correction_term(frame, c) for k, c in self._corrections.items()}
             if self._method.learns_shape:
-                final = replace(final, warp=warp, frame=frame, forgive=FAR_OUT)
+                final = replace(final, warp=warp, frame=frame, forgives=far_from(self._frame))
             return replace(final, tail=tail, width=self._width, corrections=corrections)
         exact = Target(self._target.levels[-1:], self._target.prior)
         if stage is Stage.PLAIN:
@@ -67,8 +67,8 @@ class Adaptation:
             return Kernel(exact, SAMPLERS["elliptical"], 1.0)
         if stage is Stage.ELLIPSES:
             ellipses = SAMPLERS["elliptical"]
-            return Kernel(exact, ellipses, 1.0, frame, tail, forgive=ANYWHERE, warp=warp)
-        lines = Kernel(exact, SAMPLERS["hit-and-run"], 3.0, frame, doubling=True, forgive=ANYWHERE)
+            return Kernel(exact, ellipses, 1.0, frame, tail, forgives=anywhere, warp=warp)
+        lines = Kernel(exact, SAMPLERS["hit-and-run"], 3.0, frame, doubling=True, forgives=anywhere)
         if stage is Stage.LINES:
             return lines
         axes = Frame.diagonal(frame.centre, frame.scales())
