@@ -52,8 +52,6 @@ def warn_unless_trustworthy(
             f"below {diagnostics.MIN_N_EFF}"
         )
     texts = doubts.distinct(doubt for cost in costs for doubt in cost.get("doubts", []))
-    if failed := sum(cost.get("failed_evals", 0) for cost in costs):
-        texts.append(doubts.failed_evaluations(failed))
     if faults:
         texts.append(f"Do not trust this result: {'; '.join(faults)}. {_remedies(method)}")
     if len(costs) == 1:

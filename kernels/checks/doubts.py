@@ -32,13 +32,6 @@ def narrow_width(width: float, steps_out: float) -> str:
     )
 
 
-def failed_evaluations(count: int) -> str:
-    return (
-        f"{count:,} of the evaluations failed and counted as outside the support. The result is "
-        "right only if the posterior has no mass where the model fails."
-    )
-
-
 ONE_CHAIN = (
     "One chain cannot be checked against another, and may sit in a local mode. "
     "Run several, from different starts if you can."

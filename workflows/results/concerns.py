@@ -59,8 +59,6 @@ def _doubts(cube: xr.Dataset) -> list[str]:
         )
         for doubt in doubts.distinct(line for cell in lines for line in cell)
     }
-    if failed := int(cube["failed_evals"].sum()):
-        masks[doubts.failed_evaluations(failed)] = cube["failed_evals"] > 0
     return [f"{text} Seen in: {_where(mask, cube)}." for text, mask in masks.items()]
 
 
