@@ -155,6 +155,8 @@ def _check_width(row: Row, first: Row, header: Header, named_width: int) -> None
         advice = f"It ends before column {header.names[len(cells)]!r}; complete or delete it."
     else:
         advice = f"Look for a stray or unquoted {header.grid.delimiter!r}."
+        if len(cells) == width + 1 and number == first[0]:
+            advice += " If every row starts with a name of its own, give that column a heading."
     count = "1 cell" if len(cells) == 1 else f"{len(cells)} cells"
     raise InputError(f"{header.grid.place}, row {number} has {count}, but {reference}. {advice}")
 
