@@ -146,3 +146,10 @@ def test_a_correction_of_the_outputs_saves_calls_and_counts_its_own():
     assert len(calls) == seen["exact_evals"] + seen["burn_in_exact_evals"]
     hidden = daslice.sample(fine, np.zeros(4), approx=coarse.__call__, draws=2000, **options)
     assert seen["exact_evals"] < 1.01 * 2000 < hidden["exact_evals"]
+
+
+def test_the_outputs_are_corrected_through_a_guard_too():
+    options = {"approx": noisy(0.5), "adapt": True, "draws": 50, "chains": 1, "seed": 1}
+    here = daslice.sample(noisy(0), [0.0, 0.0], **options)
+    guarded = daslice.sample(noisy(0), [0.0, 0.0], on_failure="reject", **options)
+    np.testing.assert_array_equal(here["x"], guarded["x"])
