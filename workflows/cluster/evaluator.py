@@ -6,7 +6,7 @@ import re
 import sys
 from collections.abc import Callable, Iterator
 from concurrent.futures import Future, InvalidStateError, ThreadPoolExecutor
-from contextlib import ExitStack, contextmanager, suppress
+from contextlib import ExitStack, closing, contextmanager, suppress
 from typing import TYPE_CHECKING, Any
 
 import cloudpickle
@@ -14,6 +14,7 @@ import cloudpickle
 from daslice.kernels.errors import SweepError
 from daslice.study.model.built import Model
 from daslice.study.model.copies import pickle_by_value
+from daslice.workflows.cluster.fork_server import ForkServer
 from daslice.workflows.cluster.inside import Raised, Shipment
 from daslice.workflows.cluster.processes import Processes, answer, evaluate_once
 from daslice.workflows.cluster.where import Where
@@ -119,7 +120,8 @@ def open_evaluator(
     with ExitStack() as stack:
         pool: LocalPool | DaskPool
         if where.is_local:
-            pool = LocalPool(Processes(shipment, timeout, note), where.workers or 1)
+            server = stack.enter_context(closing(ForkServer()))
+            pool = LocalPool(Processes(shipment, timeout, note, server), where.workers or 1)
         else:
             from daslice.workflows.cluster import gather
 

@@ -4,8 +4,8 @@ import pickle
 import pkgutil
 import sys
 from collections.abc import Callable
-from contextlib import ExitStack, suppress
-from dataclasses import dataclass
+from contextlib import AbstractContextManager, suppress
+from dataclasses import dataclass, field
 from multiprocessing.connection import Connection
 from typing import Any
 
@@ -34,9 +34,11 @@ class Surroundings:
 
     subject: Any
     beacon: Beacon
-    journal: int  # a file's descriptor, for what must outlive a crash
+    journal: int | None  # a file's descriptor, for what must outlive a crash
+    reachable: Callable[[], AbstractContextManager[None]]  # the subject's modules and folder
     describe: Callable[[BaseException], str] = describe
     with_own_paths: Callable[[str], str] = str
+    kept: dict[str, Any] = field(default_factory=dict)  # from one job to the next
 
 
 class Raised(Exception):
@@ -68,24 +70,23 @@ def serve(channel: int, beacon: int, journal: int, *, folder: str) -> None:
     if "numpy.random" in sys.modules:  # or all forks would draw the same numbers
         sys.modules["numpy.random"].seed()
     owner = Connection(channel)
-    with suppress(EOFError, ConnectionError), ExitStack() as stack:
+    with suppress(EOFError, ConnectionError):
         shipment, probed = owner.recv()
         try:
-            here = Surroundings(
-                beacon=Beacon(beacon), journal=journal, **_load(shipment, probed, folder, stack)
-            )
-        except BaseException as error:
-            owner.send(str(error) if isinstance(error, DasliceError) else describe(error))
+            here = load(shipment, probed, folder, Beacon(beacon), journal)
+        except SweepError as error:
+            owner.send(str(error))
             return
-        if shipment.threads:
-            threadpool_limits(shipment.threads)
-        del shipment
-        owner.send(None)
-        while True:
-            owner.send_bytes(_answer(here, owner.recv_bytes()))
+        with here.reachable():
+            if shipment.threads:
+                threadpool_limits(shipment.threads)
+            del shipment
+            owner.send(None)
+            while True:
+                owner.send_bytes(answer(here, owner.recv_bytes()))
 
 
-def _answer(here: Surroundings, request: bytes) -> bytes:
+def answer(here: Surroundings, request: bytes) -> bytes:
     try:
         job, arguments = pickle.loads(request)
         return pickle.dumps(pkgutil.resolve_name(job)(here, *arguments))
@@ -97,23 +98,29 @@ def _answer(here: Surroundings, request: bytes) -> bytes:
                 stream.flush()
 
 
-def _load(shipment: Shipment, probed: bool, folder: str, stack: ExitStack) -> dict[str, Any]:
-    if not shipment.is_model:
-        copy = Copy(shipment.pickled)
-        stack.enter_context(copy.importable())
-        return {"subject": copy.value}
-    from daslice.study.model.built import Model
-    from daslice.study.model.probe import probes_differ
+def load(
+    shipment: Shipment, probed: bool, folder: str, beacon: Beacon, journal: int | None
+) -> Surroundings:
+    try:
+        if not shipment.is_model:
+            copy = Copy(shipment.pickled)
+            return Surroundings(copy.value, beacon, journal, copy.importable)
+        from daslice.study.model.built import Model
+        from daslice.study.model.probe import probes_differ
 
-    bundle, probe = pickle.loads(shipment.pickled)
-    model = Model(bundle, folder, probed)
+        bundle, probe = pickle.loads(shipment.pickled)
+        model = Model(bundle, folder or None, probed)
+    except BaseException as error:
+        text = str(error) if isinstance(error, DasliceError) else describe(error)
+        raise SweepError(text) from None
     if differences := probes_differ(probe, model.probe):
         raise SweepError(
             f"the driver and a worker disagree on {differences[0]}. The model must be "
             "the same wherever it is built: seed any random numbers that it draws."
         )
-    stack.enter_context(model.reachable())
-    return {"subject": model, "describe": model.describe, "with_own_paths": model.with_own_paths}
+    return Surroundings(
+        model, beacon, journal, model.reachable, model.describe, model.with_own_paths
+    )
 
 
 def evaluate(here: Surroundings, pickled_job: bytes, pickled_arguments: bytes) -> bytes:

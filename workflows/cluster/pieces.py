@@ -90,16 +90,13 @@ class GuardedChain:
         return Piece(join(traces), snapshot, costs, elapsed, chain.steps >= last)
 
 
-_running: list[GuardedChain] = []
-
-
 def advance(
     here: Surroundings, order: bytes, snapshot: Arrays | None, goes_on: bool, seconds: float
 ) -> Piece:
     """The job. If it `goes_on`, this process has made the snapshot in the call before."""
-    if not (goes_on and _running):
-        _running.clear()
+    if not (goes_on and here.kept):
+        here.kept.clear()
         opened = pickle.loads(order)
         spec = opened.recipe.spec(here.subject)
-        _running.append(GuardedChain(spec, opened, snapshot, here.beacon, here.journal))
-    return _running[0].advance(seconds)
+        here.kept["chain"] = GuardedChain(spec, opened, snapshot, here.beacon, here.journal)
+    return here.kept["chain"].advance(seconds)

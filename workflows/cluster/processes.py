@@ -2,28 +2,20 @@
 
 import os
 import pickle
-import socket
-import subprocess
-import sys
 import threading
 from collections.abc import Callable
 from typing import Any
 
 from daslice.kernels.errors import DasliceError, SweepError
 from daslice.kernels.target.failures import Crashed
+from daslice.workflows.cluster.fork_server import ForkServer
+from daslice.workflows.cluster.in_place import InPlace
 from daslice.workflows.cluster.inside import Raised, Shipment, evaluate
 from daslice.workflows.cluster.process import TRIES, ModelProcess
 from daslice.workflows.cluster.stragglers import Stragglers
 
-_THREAD_VARIABLES = (
-    *(f"{library}_NUM_THREADS" for library in ("OMP", "OPENBLAS", "MKL", "BLIS")),
-    "VECLIB_MAXIMUM_THREADS",
-)
+CAN_FORK = hasattr(os, "fork")
 _EVALUATE = f"{evaluate.__module__}:{evaluate.__name__}"
-_SERVER = (
-    "import sys; descriptor, scratch, *sys.path = sys.argv[1:]; del sys.argv[1:]; "
-    "__import__('daslice.workflows.cluster.keeper', fromlist=['_']).serve(int(descriptor), scratch)"
-)
 
 
 class Processes:
@@ -34,14 +26,13 @@ class Processes:
         shipment: Shipment,
         timeout: float | None,
         note: Callable[[str], None],
-        scratch: str = "",
+        server: ForkServer,
     ) -> None:
-        self._shipment, self._timeout, self._scratch = shipment, timeout, scratch
+        self._shipment, self._timeout, self._server = shipment, timeout, server
         self._stragglers = Stragglers(note)
-        self._idle: list[ModelProcess] = []
-        self._busy: set[ModelProcess] = set()
-        self._changed, self._forking = threading.Condition(), threading.Lock()
-        self._server: tuple[subprocess.Popen[bytes], socket.socket] | None = None
+        self._idle: list[ModelProcess | InPlace] = []
+        self._busy: set[ModelProcess | InPlace] = set()
+        self._changed = threading.Condition()
         self._closed = False
 
     def run(self, request: bytes) -> Any:
@@ -51,9 +42,7 @@ class Processes:
             if self._closed:
                 raise SweepError("the run has ended")
             if not self._idle:
-                self._idle.append(
-                    ModelProcess(self._shipment, self._fork, self._timeout, self._stragglers)
-                )
+                self._idle.append(self._new_process())
             self._busy.add(process := self._idle.pop())
         try:
             return steer(process, *arguments)
@@ -74,37 +63,15 @@ class Processes:
             process.dismiss()
         for process in ending:
             process.close()
-        with self._forking:
-            self._end_server()
+
+    def _new_process(self) -> ModelProcess | InPlace:
+        if not CAN_FORK:
+            return InPlace(self._shipment, self._timeout, self._server.scratch)
+        return ModelProcess(self._shipment, self._fork, self._timeout, self._stragglers)
 
     def _fork(self, imports: str, descriptors: list[int]) -> None:
-        names = f"{imports} {self._shipment.imports}".encode()
-        with self._forking:
-            if self._server is None or self._server[0].poll() is not None:
-                self._end_server()
-                self._server = self._start_server()
-            socket.send_fds(self._server[1], [b"%8d" % len(names) + names], descriptors)
-
-    def _start_server(self) -> tuple[subprocess.Popen[bytes], socket.socket]:
-        threads, (ours, theirs) = self._shipment.threads, socket.socketpair()
-        with theirs:
-            theirs.setblocking(True)
-            server = subprocess.Popen(
-                [sys.executable, "-c", _SERVER, str(theirs.fileno()), self._scratch, *sys.path],
-                stdin=subprocess.DEVNULL,
-                env=os.environ | dict.fromkeys(_THREAD_VARIABLES if threads else (), str(threads)),
-                pass_fds=[theirs.fileno()],
-                start_new_session=True,  # Ctrl-C goes to the driver, which ends things in order
-            )
-        return server, ours
-
-    def _end_server(self) -> None:
-        if self._server:
-            server, requests = self._server
-            requests.close()
-            server.kill()
-            server.wait()
-            self._server = None
+        shipment = self._shipment
+        self._server.fork(shipment.threads, f"{imports} {shipment.imports}", descriptors)
 
 
 def evaluate_once(process: ModelProcess, *call: Any) -> bytes:

@@ -16,6 +16,7 @@ from daslice.workflows.cluster.inside import Raised
 from daslice.workflows.cluster.process import TRIES, ModelProcess
 
 _ADVANCE = "daslice.workflows.cluster.pieces:advance"  # by name: a worker need not import Numba
+_WARM = "daslice.workflows.cluster.warm"
 _SECONDS_A_PIECE = 0.25
 
 
@@ -73,7 +74,7 @@ def _next_piece(
     beacon, kills = process.beacon, 0
     while True:
         try:
-            return process.call(_ADVANCE, arguments, label)
+            return process.call(_ADVANCE, arguments, label, _WARM)
         except (Crashed, TimedOut) as failure:
             if (
                 isinstance(failure, Crashed)

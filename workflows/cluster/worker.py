@@ -9,13 +9,16 @@ from typing import Any
 
 from distributed import Worker, get_worker
 
+from daslice.workflows.cluster.fork_server import ForkServer
 from daslice.workflows.cluster.processes import Processes, answer
 
 _SECONDS_BETWEEN_LOOKS = 1.0
 _SECONDS_FOR_DELIVERY = 3.0
+_SECONDS_KEPT_WARM = 60  # for the next run, such as the next part of a group
 
 _GUESTS: dict[tuple[str, str], tuple[Processes, "asyncio.Task[None]"]] = {}
 _ARRIVAL = threading.Condition()
+_server = functools.cache(ForkServer)
 
 
 def admit(token: str, delivery: bytes, dask_worker: Worker) -> None:
@@ -24,7 +27,7 @@ def admit(token: str, delivery: bytes, dask_worker: Worker) -> None:
         if key not in _GUESTS:
             shipment, timeout = pickle.loads(delivery)
             note = functools.partial(dask_worker.log_event, token)
-            processes = Processes(shipment, timeout, note, dask_worker.local_directory)
+            processes = Processes(shipment, timeout, note, _server(dask_worker.local_directory))
             _GUESTS[key] = processes, asyncio.create_task(_outlive_no_driver(token, dask_worker))
         _ARRIVAL.notify_all()
 
@@ -32,6 +35,8 @@ def admit(token: str, delivery: bytes, dask_worker: Worker) -> None:
 async def dismiss(token: str, dask_worker: Worker) -> None:
     if guest := _GUESTS.pop((token, dask_worker.address), None):
         await asyncio.to_thread(guest[0].close)
+        server = _server(dask_worker.local_directory)
+        asyncio.get_running_loop().call_later(_SECONDS_KEPT_WARM, lambda: _GUESTS or server.close())
 
 
 def serve(token: str, request: bytes) -> tuple[str, bytes | None]:

@@ -1,0 +1,65 @@
+"""The owner's end of the server that forks models' processes; see `keeper`."""
+
+import os
+import socket
+import subprocess
+import sys
+import threading
+
+_THREAD_VARIABLES = (
+    *(f"{library}_NUM_THREADS" for library in ("OMP", "OPENBLAS", "MKL", "BLIS")),
+    "VECLIB_MAXIMUM_THREADS",
+)
+_SERVER = (
+    "import sys; descriptor, scratch, *sys.path = sys.argv[1:]; del sys.argv[1:]; "
+    "__import__('daslice.workflows.cluster.keeper', fromlist=['_']).serve(int(descriptor), scratch)"
+)
+
+
+class ForkServer:
+    """Starts when it is first needed. It holds nothing of a model, so runs can share it."""
+
+    def __init__(self, scratch: str = "") -> None:
+        self.scratch = scratch
+        self._lock = threading.Lock()
+        self._running: tuple[subprocess.Popen[bytes], socket.socket] | None = None
+        self._inherited: object = None
+
+    def fork(self, threads: int | None, imports: str, descriptors: list[int]) -> None:
+        env = os.environ | dict.fromkeys(_THREAD_VARIABLES if threads else (), str(threads))
+        inherited, names = (env, sys.path.copy(), os.getcwd()), imports.encode()
+        with self._lock:
+            running = self._running
+            if running is None or running[0].poll() is not None or inherited != self._inherited:
+                self._end(orderly=True)
+                self._running = running = self._start(env)
+                self._inherited = inherited
+            socket.send_fds(running[1], [b"%8d" % len(names) + names], descriptors)
+
+    def close(self) -> None:
+        """Processes that it has forked go on."""
+        with self._lock:
+            self._end(orderly=False)
+
+    def _start(self, env: dict[str, str]) -> tuple[subprocess.Popen[bytes], socket.socket]:
+        ours, theirs = socket.socketpair()
+        with theirs:
+            theirs.setblocking(True)
+            server = subprocess.Popen(
+                [sys.executable, "-c", _SERVER, str(theirs.fileno()), self.scratch, *sys.path],
+                stdin=subprocess.DEVNULL,
+                env=env,
+                pass_fds=[theirs.fileno()],
+                start_new_session=True,  # Ctrl-C goes to the driver, which ends things in order
+            )
+        return server, ours
+
+    def _end(self, orderly: bool) -> None:
+        if self._running:
+            server, requests = self._running
+            requests.shutdown(socket.SHUT_WR)  # it serves what has been asked, then exits
+            if not orderly:
+                server.kill()
+            server.wait()
+            requests.close()
+            self._running = None
