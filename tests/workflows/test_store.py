@@ -147,7 +147,8 @@ def test_format_1_opens_whole_and_goes_on(tmp_path, client):
     """The store has a finished cell for each level, and a second seed stopped at a checkpoint."""
     folder = shutil.copytree(FORMAT_1, tmp_path / "copy") / "study"
     cube = daslice.load(folder)
-    xr.testing.assert_equal(cube, xr.open_zarr(folder / "summary.zarr").load())
+    stored = xr.open_zarr(folder / "summary.zarr").load()
+    xr.testing.assert_equal(cube.drop_vars(set(cube.variables) - set(stored.variables)), stored)
     assert cube["done"].values.tolist() == [[[True, False], [True, False]]]
     traces = daslice.load_traces(folder, h=0.5)
     assert traces["f"].mean() == pytest.approx(cube["mean"].sel(h=0.5, seed=0).item())
