@@ -5,6 +5,7 @@ import socket
 import subprocess
 import sys
 import threading
+from contextlib import suppress
 
 _THREAD_VARIABLES = (
     *(f"{library}_NUM_THREADS" for library in ("OMP", "OPENBLAS", "MKL", "BLIS")),
@@ -57,7 +58,8 @@ class ForkServer:
     def _end(self, orderly: bool) -> None:
         if self._running:
             server, requests = self._running
-            requests.shutdown(socket.SHUT_WR)  # it serves what has been asked, then exits
+            with suppress(OSError):
+                requests.shutdown(socket.SHUT_WR)  # it serves what has been asked, then exits
             if not orderly:
                 server.kill()
             server.wait()

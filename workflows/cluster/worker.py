@@ -36,7 +36,12 @@ async def dismiss(token: str, dask_worker: Worker) -> None:
     if guest := _GUESTS.pop((token, dask_worker.address), None):
         await asyncio.to_thread(guest[0].close)
         server = _server(dask_worker.local_directory)
-        asyncio.get_running_loop().call_later(_SECONDS_KEPT_WARM, lambda: _GUESTS or server.close())
+        asyncio.get_running_loop().call_later(_SECONDS_KEPT_WARM, _close_if_idle, server)
+
+
+def _close_if_idle(server: ForkServer) -> None:
+    if not _GUESTS:
+        server.close()
 
 
 def serve(token: str, request: bytes) -> tuple[str, bytes | None]:
