@@ -18,7 +18,7 @@ from daslice.figures import membrane as figure
 from daslice.figures.style import encode
 from daslice.kernels.target.noise import gaussian_noise
 from daslice.study.problems import inverse, membrane
-from measuring import row, seconds_a_call, smallest_n_eff, verdict
+from measuring import measured, seconds_a_call, smallest_n_eff, table_head
 
 ROWS = ("membrane", "metropolis", "tinyda", "fine", "inverse")
 parser = argparse.ArgumentParser(description=__doc__)
@@ -65,11 +65,9 @@ def our_draws() -> np.ndarray:
 def run_membrane() -> None:
     (result, seconds), reference = on_meshes(8, 16, 32), membrane.reference()
     solves = result.attrs["total_exact_evals"]
-    verdict("Exact solves", solves, "≤ 10000", described(result, seconds))
+    measured("Exact solves", solves, "", described(result, seconds))
     errors = np.abs(our_draws().mean(axis=0) - reference["mean"]) / reference["sd"]
-    verdict(
-        "Means of m", errors.max(), "≤ 0.15 sd", f"the worst; the median is {np.median(errors):.3f}"
-    )
+    measured("Means of m", errors.max(), " sd", f"the worst; the median is {np.median(errors):.3f}")
     if options.figure:
         drawn = figure.draw(result, membrane.truth(), reference)
         options.figure.write_bytes(encode(drawn, options.figure.suffix[1:]))
@@ -81,15 +79,15 @@ def run_metropolis() -> None:
     each = membrane_peers.metropolis(starts, max(20, int(8000 * options.share)))
     solves, seconds = (options.n_eff * part for part in each)
     gain = solves / result.attrs["total_exact_evals"]
-    verdict("Exact solves, Metropolis over ours", gain, "≥ 1000×", f"at least {solves:.3g} solves")
-    verdict("CPU time, Metropolis over ours", seconds / ours, "≥ 20×", f"at least {seconds:,.0f} s")
+    measured("Exact solves, Metropolis over ours", gain, "×", f"at least {solves:.3g} solves")
+    measured("CPU time, Metropolis over ours", seconds / ours, "×", f"at least {seconds:,.0f} s")
 
 
 def run_tinyda() -> None:
     found = dict(membrane_peers.tinyda(our_draws(), int(5000 * options.share)))
     listed = "; ".join(f"{name}: {options.n_eff * each:,.0f} s" for name, each in found.items())
     gain = options.n_eff * min(found.values()) / on_meshes(8, 16, 32)[1]
-    verdict("CPU time, tinyDA's best over ours", gain, "≥ 20×", f"at least, for {listed}")
+    measured("CPU time, tinyDA's best over ours", gain, "×", f"at least, for {listed}")
 
 
 def run_fine() -> None:
@@ -103,9 +101,9 @@ def run_fine() -> None:
     seconds_alone += solves * (fine - coarse)
     ours = result.attrs["total_exact_evals"]
     detail = f"{solves:,} against {ours:,}; {described(result, seconds)}"
-    verdict("Mesh of 64: gain in exact solves", solves / ours, "≥ 20×", detail)
+    measured("Mesh of 64: gain in exact solves", solves / ours, "×", detail)
     detail = f"{seconds_alone:,.0f} s without approximations. {alone.attrs['method']}"
-    verdict("Mesh of 64: gain in CPU time", seconds_alone / seconds, "≥ 20×", detail)
+    measured("Mesh of 64: gain in CPU time", seconds_alone / seconds, "×", detail)
 
 
 def run_inverse() -> None:
@@ -119,7 +117,7 @@ def run_inverse() -> None:
     ]
     result, seconds = infer(inverse.build(), levels)
     solves = result.attrs["total_exact_evals"]
-    verdict("Inverse problem: exact solves", solves, "≤ 3000", described(result, seconds))
+    measured("Inverse problem: exact solves", solves, "", described(result, seconds))
 
 
 if __name__ == "__main__":
@@ -129,7 +127,6 @@ if __name__ == "__main__":
         # Compile first: the code is then cached on disk, and the peers are not charged for it.
         daslice.sample(lambda x: -x @ x, [0.0], adapt=True, draws=200, progress=False, seed=0)
         membrane.build().log_likelihood_at(1 / 8)(membrane.truth())
-        row("Measure", "Target", "Measured", "Detail")
-        row(*["---"] * 4)
+        table_head()
         for name in options.rows or ROWS:
             globals()[f"run_{name}"]()

@@ -10,6 +10,8 @@ from daslice.kernels.inference.pooled import costs
 from daslice.kernels.inference.pooled.ladder import Ladder, PoorLevel
 from daslice.kernels.target.frame import Frame
 
+_TIMED = 7
+
 
 def learn_on_levels(
     oracle: Oracle, modes: Sequence[Frame], chains: int, n_eff: int, seed: np.random.SeedSequence
@@ -18,7 +20,9 @@ def learn_on_levels(
     oracle.announce("learning on the approximations")
     learning, sampling = seed.spawn(2)
     generator = np.random.default_rng(learning)
-    oracle.evaluate(modes[0].centre[None])  # so that there is a time to compare with
+    # Enough exact evaluations for a typical time, even if the first ones were cold.
+    nearby = 0.01 * modes[0].colour(generator.standard_normal((_TIMED, oracle.dim)))
+    oracle.evaluate(modes[0].centre + nearby)
     speeds = costs.speeds(oracle, modes[0].centre)
     usable = {index: speed for index, speed in enumerate(speeds) if speed >= 1}
     while usable:

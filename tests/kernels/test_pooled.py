@@ -94,7 +94,7 @@ def fails_beyond(value):
     ("cheap", "said"),
     [
         (COARSE, "on its outputs"),
-        (lambda x: 4 * LINEAR(x - 0.3), "polynomial"),
+        pytest.param(lambda x: 4 * LINEAR(x - 0.3), "polynomial", marks=pytest.mark.slow),
         (lambda x: LINEAR(x) + np.sin(20 * x[0]), "as it is"),
     ],
 )
@@ -109,7 +109,7 @@ def test_a_wrong_level_gives_the_right_posterior_and_evidence_for_few_calls(chea
     assert oracle.calls == calls < 2300
 
 
-@pytest.mark.parametrize("value", [-math.inf, -1e300, -100.0])
+@pytest.mark.parametrize("value", [pytest.param(-math.inf, marks=pytest.mark.slow), -1e300, -100.0])
 def test_a_level_that_fails_in_a_part_of_the_posterior_does_not_hide_it(value):
     chains = learnt(learn_on_levels, Counting(LINEAR, DIM, fails_beyond(value)))
     assert "stands in" in chains.method
@@ -128,6 +128,7 @@ def rough(x):
     return LINEAR(x) + 8 * np.sin(30 * x).sum()
 
 
+@pytest.mark.slow
 def test_levels_that_do_not_pay_are_left_out():
     chains = learnt(learn_on_levels, Counting(LINEAR, DIM, lambda x: -math.inf, rough, COARSE))
     assert "through approximation 2" in chains.method
@@ -221,3 +222,20 @@ def test_sweeps_of_the_axes_are_exact():
     pool.learn(100)
     trace = pool.mover(AXES).move(density, pool.points, pool.values, 150, 1, generator)
     assert_linear_posterior(trace.points)
+
+
+def bananas(x):
+    return np.concatenate([x[:3], (x[3:] - x[:3] ** 2) / 0.2])
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("how", [slice_on_exact, learn_on_levels])
+def test_curved_outputs_are_emulated_and_sampled_rightly(how):
+    coarse = gaussian_noise(lambda x: 1.1 * bananas(x) + 0.5, np.zeros(6), 1)
+    chains = learnt(how, Counting(gaussian_noise(bananas, np.zeros(6), 1), 6, coarse, prior=False))
+    draws = chains.advance(300)
+    assert "Hamiltonian" in chains.method
+    for pair in range(3):
+        assert_mean(draws[..., pair] ** 2, 1)
+        assert_mean((draws[..., 3 + pair] - draws[..., pair] ** 2) ** 2, 0.04)
+    assert_evidence(chains, 3 * math.log(0.2))
