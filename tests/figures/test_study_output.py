@@ -6,10 +6,10 @@ from pathlib import Path
 import numpy as np
 import pytest
 import xarray as xr
+from typer.testing import CliRunner
 
 import daslice
-from daslice._prepare import prepare
-from daslice._run import plan_part
+from daslice._cli import app
 from daslice._terminal import Terminal
 from daslice.figures import marginals, text_table, traces
 from daslice.figures.catalogue import draw_all
@@ -17,7 +17,6 @@ from daslice.figures.tables import Table, comparison_table, results_table
 from daslice.kernels.errors import InputError
 from daslice.study.problems import logistic
 from daslice.workflows.results.reader import DETAILS, Results
-from daslice.workflows.store.folder import Store
 
 RESULTS = Path(__file__).parents[2] / "docs" / "results"
 LONG = "the_mean_temperature_of_the_upper_boundary_layer_in_kelvin_at_the_end_of_the_last_day"
@@ -105,17 +104,17 @@ def test_details_with_one_quantitys_trace_still_draw(tmp_path):
     assert "The first 1 of 2 quantities." in page.get_supxlabel()
 
 
-def test_a_plan_lists_the_rows_and_features_that_were_read(tmp_path, printed):
+def test_a_dry_run_lists_the_rows_and_features_that_were_read(tmp_path):
     rows = "".join(f"{k % 7},{k % 5},{'yes' if k % 3 else 'no'}\n" for k in range(30))
-    (tmp_path / "t.csv").write_text(f"age,dose,ill\n{rows}")
+    (table := tmp_path / "t.csv").write_text(f"age,dose,ill\n{rows}")
     params = {"label": "ill", "positive": "yes", "features": "all"}
-    (part,) = prepare("logistic", None, "quick", tmp_path / "t.csv", "numpy", {"params": params})
-    store = Store(tmp_path / "out")
-    manifest, plan = plan_part(part, store)
-    Terminal().plan(part, plan, store)
-    assert "Read 30 rows, 20 of them with ill = yes, and 2 features: age, dose" in printed()
-    assert manifest["data_source"] == "t.csv"
-    assert vars(part.model.problem).keys() == vars(daslice.Problem(abs, [0.0])).keys()
+    options = [f"--data={table}", f"--out={tmp_path}", "--engine=numpy", "--dry-run"]
+    options += [f'--set=params.{key}="{value}"' for key, value in params.items()]
+    output = CliRunner().invoke(app, ["run", "logistic", *options]).output
+    assert "Read 30 rows, 20 of them with ill = yes, and 2 features: age, dose" in output
+    problem = logistic.build(str(table), engine="numpy", **params)
+    assert problem.source == "t.csv"
+    assert vars(problem).keys() == vars(daslice.Problem(abs, [0.0])).keys()
 
 
 def test_a_missing_table_is_asked_for_as_python_would_give_it():
