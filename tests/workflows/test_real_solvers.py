@@ -127,6 +127,7 @@ def test_a_problem_may_have_a_pool_of_its_own(tmp_path, client):
     assert daslice.run(problem, tmp_path, client=client, **SMALL | {"draws": 5})["done"].all()
 
 
+@pytest.mark.slow
 def test_the_workers_other_tasks_keep_their_folder(study, tmp_path, client):
     folders, options = client.run(os.getcwd), {"params": {"pause": 0.01}, "client": client}
     keys = SMALL | options | {"draws": 150, "checkpoint_seconds": 0.2}
