@@ -1,10 +1,11 @@
-"""Notice a log-likelihood that is too large for the precision in which it was computed."""
+"""Notice a log-likelihood, or a parameter, that is too large for its precision."""
 
 import numpy as np
 
 from daslice.kernels.arrays import Array
 
 _HARMLESS_STEP = 0.1
+_FEW_STEPS = 100  # of a float64, across a parameter's range
 
 
 def rounding_doubt(values: Array) -> str | None:
@@ -29,3 +30,18 @@ def rounding_doubt(values: Array) -> str | None:
                 f"{'' if kind is np.float64 else ', or compute it in float64'}."
             )
     return None
+
+
+def grid_doubt(lowest: Array, highest: Array) -> str | None:
+    """The same for a parameter whose draws, within these ends, can take only a few values."""
+    with np.errstate(invalid="ignore"):  # the ends are infinite before the first draw
+        steps = np.spacing(np.maximum(np.abs(lowest), np.abs(highest)))
+    coarse = np.flatnonzero((lowest < highest) & (highest - lowest < _FEW_STEPS * steps))
+    if not len(coarse):
+        return None
+    k = coarse[0]
+    return (
+        f"Rounding distorts the posterior: x[{k}] varies by {highest[k] - lowest[k]:.3g} around "
+        f"{lowest[k]:.3g}, where a float64 moves in steps of {steps[k]:.3g}. Sample its offset "
+        "from there instead."
+    )

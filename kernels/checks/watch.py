@@ -10,7 +10,7 @@ from daslice.kernels.checks import doubts
 from daslice.kernels.checks.bounds import leave_bounds, touching
 from daslice.kernels.checks.cliffs import wall
 from daslice.kernels.checks.modes import still_unvisited
-from daslice.kernels.checks.rounding import rounding_doubt
+from daslice.kernels.checks.rounding import grid_doubt, rounding_doubt
 from daslice.kernels.engine.walker import Walker
 from daslice.kernels.errors import DasliceWarning
 
@@ -25,10 +25,12 @@ class Watch:
         self._last_look = 2 * _FIRST_LOOK + 2 * len(x0)  # steps along the axes hide a corner
         self._noted: list[str] = []
         self._values = np.empty(0)  # the first kept log-likelihoods
+        self._ends = np.outer([1, -1], np.full(len(x0), np.inf))  # of the states with those
         self.modes = np.empty((0, 3, len(x0)))  # see `left_behind`
 
     def doubts(self, walker: Walker) -> list[str]:
         found = [*self._noted, *walker.notes, rounding_doubt(self._values)]
+        found.append(grid_doubt(*self._ends))
         found += [doubts.mode_left_behind(mode[0]) for mode in self.modes]
         if walker.steps_out > _WASTEFUL and walker.kernel.frame is None:
             found.append(doubts.narrow_width(walker.kernel.width, walker.steps_out))
@@ -59,7 +61,9 @@ class Watch:
             self._look_for_wall(walker)
 
     def see_kept(self, states: Array, log_likelihoods: Array) -> None:
-        if len(self._values) < _VALUES_KEPT:
+        if room := _VALUES_KEPT - len(self._values):
+            lowest, highest = (np.vstack([end, states[:room]]) for end in self._ends)
+            self._ends = np.array([lowest.min(axis=0), highest.max(axis=0)])
             self._values = np.concatenate([self._values, log_likelihoods])[:_VALUES_KEPT]
         if len(self.modes):
             self.modes = still_unvisited(self.modes, states)
@@ -75,6 +79,7 @@ class Watch:
         return {
             "noted": np.array(json.dumps([*self._noted, *walker.notes])),
             "first_values": self._values,
+            "first_ends": self._ends,
             "modes_left": self.modes,
         }
 
@@ -82,6 +87,7 @@ class Watch:
         if "noted" in snapshot:
             self._noted = doubts.distinct(json.loads(snapshot["noted"].item()))
             self._values, self.modes = snapshot["first_values"], snapshot["modes_left"]
+            self._ends = snapshot.get("first_ends", self._ends)
 
     def _unmoved(self, walker: Walker) -> int:
         return int((np.abs(walker.x - self._x0) <= self._touching).sum())

@@ -109,6 +109,11 @@ def test_rounding_is_named(kind, size):
     assert_right(run(lambda x: kind(bowl(x) - size / 1e4), [0.0, 0.0]), 0)
 
 
+def test_a_parameter_too_large_for_its_spread():
+    assert "x[0] varies by" in run(lambda x: bowl(x - 3e15), [3e15], width=3, draws=100)[1]
+    assert_right(run(lambda x: bowl(x - 1e12), [1e12]), 1e12)
+
+
 def test_one_chain_is_noted():
     assert "One chain cannot be checked" in run(bowl, [0.0], chains=1, adapt=True)[1]
 
