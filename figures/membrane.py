@@ -52,7 +52,7 @@ def _errors(
         xlim=(0, total),
         yscale="log",
         xlabel="Exact solves",
-        ylabel="Error of the means, in posterior sd",
+        ylabel="Error of the means / sd",
     )
     axes.yaxis.set_major_formatter("{x:g}")
     axes.legend()

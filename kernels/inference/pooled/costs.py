@@ -11,7 +11,7 @@ from daslice.kernels.inference.oracle import Oracle
 
 # Exact evaluations come first: one counts for this many times its time, and for no fewer cheap ones
 # than this, since the time of a quick model is mostly our own.
-_EXACT_WEIGHT, _LEAST_PRICE = 4.0, 24.0
+_EXACT_WEIGHT, _LEAST_PRICE = 4.0, 256.0
 _BOOKKEEPING = 1e-4  # seconds, about what recording an exact evaluation adds to it
 _LENGTHS = 2.0 ** np.arange(-6, 2.1, 0.5)  # of a subchain, in effective samples of the cheap level
 

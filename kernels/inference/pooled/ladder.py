@@ -87,7 +87,7 @@ class Ladder:
         patch, covered = guard.find_holes(pools, exact, offset, generator)
         # A sweep of the axes is not reversible.
         moves = [ELLIPSES if pool.best == AXES else pool.best for pool in pools]
-        needs = [pool.sample_calls[move] for pool, move in zip(pools, moves, strict=True)]
+        needs = [pool.slowest_calls(move) for pool, move in zip(pools, moves, strict=True)]
         calls = [costs.best_subchain(self._speeds[self.index], self._error, n)[0] for n in needs]
         length, alone = calls[0] / needs[0], pools[0].sample_calls[pools[0].best]
         if (1 + covered * calls[0]) * costs.exact_a_sample(self._error, length) > 1.5 * alone + 2:

@@ -58,6 +58,16 @@ class Pool:
         assert self._scouts
         return self._scouts.trajectories(self.density)
 
+    def slowest_calls(self, name: str) -> float:
+        """Evaluations an effective sample, allowing for what one lag does not show.
+
+        Trajectories forget the bulk at once, but linger in tails that burn-in seldom sees.
+        """
+        if name != TRAJECTORIES:
+            return self.sample_calls[name]
+        later_half = sum(trace.calls for trace in self._traces) / 2
+        return 2 * max(self.sample_calls[name], later_half / max(self._n_eff(), _CONVERGED))
+
     def switch_to(self, density: Density, same_outputs: bool) -> None:
         """Go on with another density. The states so far still count if it is much the same."""
         values = density.rows(self.points).values
