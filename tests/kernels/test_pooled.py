@@ -211,9 +211,11 @@ def test_trajectories_are_exact_under_a_good_emulator_and_a_wrong_one(stretch):
     mover = Trajectories(
         Reference(frame, 1, margins), emulator.energy(density.prior, density.misfit), 0.4
     )
-    trace = mover.move(density, points[:8], density.rows(points[:8]).values, 1000, 1, generator)
+    trace = mover.move(density, points[:8], density.rows(points[:8]).values, 1000, 3, generator)
     assert_linear_posterior(trace.points)
-    assert stretch > 1 or np.diff(trace.values).astype(bool).mean() > 0.85
+    points, values = trace.points[:, ::10].reshape(-1, DIM), trace.values[:, ::10].flatten()
+    mover.step(density, points, values, generator)
+    assert stretch > 1 or (values != trace.values[:, ::10].ravel()).mean() > 0.85
 
 
 def test_sweeps_of_the_axes_are_exact():

@@ -21,6 +21,8 @@ _LONGEST, _MAX_LEAPS = 3.0, 40
 # Where the emulator is far too low, a chain would stick. So some flights are guided by the true
 # residuals, at one evaluation a leap.
 _GUIDED_SHARE, _GUIDED_LEAPS = 0.12, 4
+# Flights are slow to cross a plateau in one coordinate, so most steps redraw one, from a wide law.
+_REDRAWN_SHARE, _REDRAWN_WIDTH = 0.6, 1.7
 _DIVERGED = 10.0  # a change of the emulator's energy, either way, that is not worth an evaluation
 _INTEGRATED = 0.8  # the acceptance that the leaps' size alone should allow
 
@@ -47,8 +49,11 @@ class Trajectories:
         kept_values = np.empty((len(points), records))
         for record in range(records):
             for _ in range(steps):
-                guided = generator.random() < _GUIDED_SHARE
-                calls += self.step(density, points, values, generator, guided)
+                if generator.random() < _REDRAWN_SHARE:
+                    calls += self._redraw(density, points, values, generator)
+                else:
+                    guided = generator.random() < _GUIDED_SHARE
+                    calls += self.step(density, points, values, generator, guided)
             kept[:, record], kept_values[:, record] = points, values
         return Trace(kept, kept_values, calls)
 
@@ -68,6 +73,30 @@ class Trajectories:
             taken = seen - values - costs > -lenience * generator.exponential(size=len(points))
         points[taken], values[taken] = ends[taken], seen[taken]
         return calls
+
+    def _redraw(
+        self, density: Density, points: Array, values: Array, generator: np.random.Generator
+    ) -> int:
+        """A Metropolis step in one coordinate, which is likelier to be one that is far out."""
+        frame, margins, rows = (
+            self.coordinates.frame,
+            self.coordinates.margins,
+            np.arange(len(points)),
+        )
+        z, before = self.coordinates.straighten(points)
+        scales = frame.scales()
+        old = (z - frame.centre) / scales
+        odds, new = 1 + np.minimum(old**2, 9), old.copy()
+        axes = (odds / generator.exponential(size=odds.shape)).argmax(axis=1)
+        new[rows, axes] = _REDRAWN_WIDTH * generator.standard_normal(len(points))
+        back, z = 1 + np.minimum(new**2, 9), frame.centre + scales * new
+        ends, after = (margins.inverse(z), margins.log_jacobian(z)) if margins else (z, 0.0)
+        seen = self._evaluate(density, ends, rows >= 0)[0]
+        gains = seen + after - values - before + (new**2 - old**2).sum(1) / (2 * _REDRAWN_WIDTH**2)
+        gains += np.log(back[rows, axes] * odds.sum(axis=1) / (odds[rows, axes] * back.sum(axis=1)))
+        taken = gains > -generator.exponential(size=len(points))
+        points[taken], values[taken] = ends[taken], seen[taken]
+        return len(points)
 
     def _blind_flight(
         self, density: Density, points: Array, generator: np.random.Generator
