@@ -7,7 +7,7 @@ OPTIONS ?=
 FILES := $(shell find api kernels study workflows figures -type f ! -name '*.pyc' | sort | cksum | cut -d' ' -f1)
 EDITABLE := --quiet --config-settings editable_mode=strict --editable
 
-.PHONY: figures test test-slow lint test-wheel bench
+.PHONY: figures test test-slow test-calibration test-slurm test-lowest test-wheel lint bench bench-costly
 
 figures: build/run-$(FILES)
 	$(BIN)/daslice run paper $(OPTIONS)
@@ -17,7 +17,22 @@ test: build/dev-$(FILES)
 
 # Statistical and cluster checks that take too long for CI.
 test-slow: build/dev-$(FILES)
-	$(BIN)/pytest -q -n 2 -m slow
+	$(BIN)/pytest -q -n 2 -m 'slow and not calibration'
+
+test-calibration: build/dev-$(FILES)
+	$(BIN)/pytest -q -s -m calibration
+
+# Needs root, and the packages that tests/slurm-up.sh names.
+test-slurm: build/dev-$(FILES)
+	DASLICE_SLURM=1 $(BIN)/pytest -q -m slow tests/workflows/test_slurm.py
+
+# The tests against the lowest versions that pyproject.toml declares.
+test-lowest:
+	rm -rf .venv-lowest build/lib
+	$(PYTHON) -m venv .venv-lowest
+	$(PYTHON) tests/lowest.py > .venv-lowest/lowest.txt
+	.venv-lowest/bin/pip install --quiet -c .venv-lowest/lowest.txt '.[dev]'
+	.venv-lowest/bin/pytest -q -n 2
 
 lint: build/dev-$(FILES)
 	$(BIN)/ruff check .
@@ -40,6 +55,15 @@ bench:
 	.venv-bench/bin/python benchmarks/speed.py
 	.venv-bench/bin/python benchmarks/sweeps.py
 	.venv-bench/bin/python benchmarks/tuning.py
+	.venv-bench/bin/python benchmarks/parallel.py
+	.venv-bench/bin/python benchmarks/membrane.py
+
+# Runs what docs/results/costly lacks. OPTIONS="--redo" runs all of it again, which takes hours.
+bench-costly:
+	test -d .venv-costly || $(PYTHON) -m venv .venv-costly
+	.venv-costly/bin/pip install --quiet . torch nautilus-sampler pocomc emcee zeus-mcmc pyvbmc 'arviz<1' 'numpy>=2'
+	.venv-costly/bin/python benchmarks/costly/run.py $(OPTIONS)
+	.venv-costly/bin/python benchmarks/costly/report.py
 
 $(BIN)/pip:
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "daslice needs Python 3.11 or newer: make PYTHON=...")'

@@ -10,7 +10,7 @@ import typer
 from daslice.kernels.errors import ON_COMMAND_LINE, DasliceError, InputError
 
 app = typer.Typer(
-    help="Delayed-acceptance slice sampling: run sweeps, and look at their results.",
+    help="Delayed-acceptance slice sampling: infer a posterior, or sweep over approximations.",
     add_completion=False,
     no_args_is_help=True,
     pretty_exceptions_enable=False,
@@ -19,7 +19,9 @@ app = typer.Typer(
 
 Study = Annotated[
     str,
-    typer.Argument(help="bimodal, inverse, logistic, paper (those three), beyond, or a TOML file"),
+    typer.Argument(
+        help="bimodal, inverse, logistic, paper (those three), beyond, membrane, or a file"
+    ),
 ]
 Folder = Annotated[Path, typer.Argument(help="a study's results, or a folder of studies")]
 Scale = Annotated[str, typer.Option(metavar="quick|paper", help="paper applies the [paper] table")]
@@ -27,6 +29,11 @@ Data = Annotated[Path | None, typer.Option(help="the data file, passed to the mo
 Engine = Annotated[
     str, typer.Option(metavar="compiled|numpy", help="numpy evaluates each point from scratch")
 ]
+Scheduler = Annotated[
+    str | None,
+    typer.Option("--scheduler", "--scheduler-file", help="a Dask address or scheduler file"),
+]
+Wait = Annotated[float, typer.Option(help="seconds to go on without any worker")]
 Overrides = Annotated[
     list[str] | None,
     typer.Option("--set", metavar="KEY=VALUE", help="override a key with a TOML value; repeatable"),
@@ -54,11 +61,8 @@ def run(
     data: Data = None,
     engine: Engine = "compiled",
     workers: Annotated[int | None, typer.Option(help="local processes; one a core")] = None,
-    scheduler: Annotated[
-        str | None,
-        typer.Option("--scheduler", "--scheduler-file", help="a Dask address or scheduler file"),
-    ] = None,
-    wait: Annotated[float, typer.Option(help="seconds to go on without any worker")] = 60.0,
+    scheduler: Scheduler = None,
+    wait: Wait = 60.0,
     overrides: Overrides = None,
     dry_run: Annotated[bool, typer.Option("--dry-run", help="list the cells to do")] = False,
 ) -> None:
@@ -94,6 +98,40 @@ def run(
     if failed:
         terminal.fail(f"Cells failed: {len(failed):,}. The same command retries them.")
         raise typer.Exit(1)
+
+
+@app.command()
+def infer(
+    study: Study,
+    out: Annotated[Path, typer.Option(help="results go to OUT/<name>/posterior")] = Path("results"),
+    n_eff: Annotated[int, typer.Option(help="effective samples of every parameter")] = 1000,
+    max_evals: Annotated[int | None, typer.Option(help="the most exact evaluations")] = None,
+    chains: int | None = None,
+    seed: int | None = None,
+    scale: Scale = "quick",
+    data: Data = None,
+    engine: Engine = "compiled",
+    workers: Annotated[int | None, typer.Option(help="local processes; by default none")] = None,
+    scheduler: Scheduler = None,
+    wait: Wait = 60.0,
+    overrides: Overrides = None,
+) -> None:
+    """Find the posterior of a study's model, with its h as approximations."""
+    from daslice._infer_study import infer_study
+    from daslice._prepare import check_engine
+    from daslice.study.study_file import parse_overrides, read_studies
+    from daslice.workflows.cluster.where import Where
+
+    check_engine(engine)
+    # A study that is never swept need name no sampler.
+    keys = parse_overrides(overrides or []) | {"samplers": ["elliptical"]}
+    files, where = read_studies(study, scale, data, keys), Where(workers, scheduler, None, wait)
+    goal = {"seed": seed, "n_eff": n_eff, "chains": chains, "max_evals": max_evals}
+    try:
+        infer_study(files, engine, out, where, goal)
+    except KeyboardInterrupt:
+        print("\nInterrupted. The same command goes on from what is stored.", file=sys.stderr)
+        raise typer.Exit(130) from None
 
 
 @app.command()
@@ -153,7 +191,7 @@ def init(folder: Annotated[Path, typer.Argument(help="where to write")] = Path()
     for name in names:
         write_file(folder / name, (PRESETS / "template" / name).read_bytes())
     print(
-        f"Wrote model.py and study.toml in {folder.absolute()}. There, try: daslice run study.toml"
+        f"Wrote model.py and study.toml in {folder.absolute()}. Try there: daslice infer study.toml"
     )
 
 

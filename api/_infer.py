@@ -9,7 +9,7 @@ from typing import Any, Literal
 import xarray as xr
 
 from daslice._arguments import checked_levels, checked_seed
-from daslice._inference_progress import InferenceBar
+from daslice._progress import InferenceBar
 from daslice.kernels.errors import DasliceWarning
 from daslice.kernels.inference.strategy import Plan
 from daslice.kernels.limits import MAX_CHAINS, check_dimension, check_kept

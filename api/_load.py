@@ -1,5 +1,6 @@
 """`daslice.load` and `daslice.load_traces`."""
 
+import json
 import warnings
 from pathlib import Path
 from typing import Any
@@ -10,16 +11,23 @@ from numpy.typing import ArrayLike
 
 from daslice.kernels.errors import DasliceWarning, InputError
 from daslice.workflows.results.concerns import unlike_machines
-from daslice.workflows.results.reader import Results
+from daslice.workflows.results.named import regrouped
+from daslice.workflows.results.reader import DRAWS, Results
 from daslice.workflows.results.traces import read_traces, select
 
 
 def load(path: str | Path, *, storage_options: dict[str, Any] | None = None) -> xr.Dataset:
     """The cube of the study at `path`, a folder OUT/<name> or an fsspec URL.
 
-    Cells that are not finished hold NaN and done = False.
+    Cells that are not finished hold NaN and done = False. From the folder of an `infer`, it gives
+    the draws, and repeats their warnings.
     """
-    cube = Results(path, storage_options).cube()
+    results = Results(path, storage_options)
+    if not results.has_cells and (draws := results.open(DRAWS)) is not None:
+        for text in json.loads(draws.attrs["warnings"]):
+            warnings.warn(text, DasliceWarning, stacklevel=2)
+        return draws
+    cube = results.cube()
     if "done" in cube:
         damaged = {text for text in cube["error"].values.flat if " is damaged (" in text}
         for text in [*unlike_machines(cube), *sorted(damaged)[:5]]:
@@ -39,14 +47,16 @@ def load_traces(
 
     There is one chain for each of `seeds`, by default the finished ones. h defaults to h_ref, and
     `sampler` to the only one. Where the states were thinned, x is a coordinate on `state_draw`.
+    Under named priors, there is a variable for each parameter instead of x.
     """
     if seeds is not None and np.ndim(seeds) != 1:
         raise InputError(f"seeds must be a list, such as [0, 1], not {seeds!r}")
     results = Results(path, storage_options)
     cube = results.cube()
-    return read_traces(
+    traces = read_traces(
         results,
         cube,
         *select(cube, sampler, h),
         None if seeds is None else np.asarray(seeds).tolist(),
     )
+    return regrouped(traces) if cube.attrs.get("named") else traces

@@ -20,8 +20,7 @@ def prepare(
     engine: str,
     keys: dict[str, Any],
 ) -> list[Prepared]:
-    if engine not in ("compiled", "numpy"):
-        raise InputError(f"engine must be 'compiled' or 'numpy', not {engine!r}")
+    check_engine(engine)
     if name is not None and (Path(name).name != name or name in ("", ".", "..")):
         raise InputError(f"name must be usable as a folder's name, not {name!r}")
     if isinstance(source, Problem):
@@ -46,6 +45,11 @@ def prepare(
     for part in parts:
         _check_against_model(part.study, part.model)
     return parts
+
+
+def check_engine(engine: str) -> None:
+    if engine not in ("compiled", "numpy"):
+        raise InputError(f"engine must be 'compiled' or 'numpy', not {engine!r}")
 
 
 def _check_against_model(study: Study, model: Model) -> None:

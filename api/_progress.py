@@ -1,5 +1,6 @@
 """Progress bars, for terminals, notebooks and log files."""
 
+import math
 import sys
 from typing import Any
 
@@ -31,6 +32,35 @@ class SweepBar:
         self._bar.set_postfix_str(f"{left} left, {finished}/{self._cells} cells", refresh=False)
         self._bar.n = min(share_done, 1.0)
         self._bar.update(0)
+
+    note = staticmethod(note)
+
+    def close(self) -> None:
+        self._bar.close()
+
+
+class InferenceBar:
+    def __init__(self, show: bool) -> None:
+        self._bar = tqdm(
+            bar_format="{desc}: {n:,} exact calls in {elapsed}{postfix}",
+            desc="starting",
+            delay=2,
+            disable=not show,
+            miniters=0,
+            **_output(),
+        )
+
+    def phase(self, name: str) -> None:
+        self._bar.set_description_str(name, refresh=False)
+        self._bar.set_postfix_str("", refresh=False)
+        self._bar.update(0)
+
+    def calls(self, count: int) -> None:
+        self._bar.update(max(count - self._bar.n, 0))
+
+    def reached(self, n_eff: float, seconds_left: float) -> None:
+        left = tqdm.format_interval(seconds_left) if seconds_left < math.inf else "?"
+        self._bar.set_postfix_str(f"n_eff {n_eff:,.0f}, {left} left", refresh=False)
 
     note = staticmethod(note)
 

@@ -1,35 +1,43 @@
 """`daslice.sample`."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import ExitStack
 from typing import Any, Literal
 
 import xarray as xr
-from numpy.typing import ArrayLike
 
 from daslice._arguments import check_sizes, checked_levels, checked_seed, checked_starts
 from daslice._estimate import warn_unless_trustworthy
 from daslice._progress import note, step_bar
+from daslice.kernels.arrays import Arrays
 from daslice.kernels.chain import ChainSpec
 from daslice.kernels.errors import InputError
 from daslice.kernels.kernel import Target
 from daslice.kernels.method import Method, check_count
+from daslice.kernels.target.by_name import (
+    by_name,
+    errors_in_users_units,
+    in_users_units,
+    quantities_of,
+)
 from daslice.kernels.target.failures import check_failure_options
 from daslice.kernels.target.gaussian import Gaussian, prior_frame
-from daslice.kernels.target.quantities import Quantities, Quantity
+from daslice.kernels.target.parameters import Parameters
+from daslice.kernels.target.quantities import Quantity
 from daslice.kernels.target.terms import LogDensity, Term
 from daslice.workflows.chains import Chains, Made
 from daslice.workflows.cluster.evaluator import open_evaluator
 from daslice.workflows.cluster.where import Where
+from daslice.workflows.results.named import element_dataset, regrouped
 from daslice.workflows.results.trace_dataset import trace_dataset
 
 
 def sample(
     log_likelihood: LogDensity,
-    x0: ArrayLike,
+    x0: Any = None,
     *,
     approx: LogDensity | Sequence[LogDensity] | None = None,
-    prior: Gaussian | None = None,
+    prior: Mapping[str, Any] | Gaussian | None = None,
     sampler: str | None = None,
     draws: int = 10_000,
     burn_in: int = 1_000,
@@ -50,10 +58,12 @@ def sample(
 
     Args:
         log_likelihood: x -> float, the costly one. -inf means outside the support.
-        x0: the start, a vector; or one row for each chain.
+        x0: the start, a vector; or one row for each chain. Under named priors it is a dict, a
+            list of one a chain, or None.
         approx: a cheap log-likelihood that screens candidates, or a list, coarsest first.
             It must be finite wherever `log_likelihood` is.
-        prior: a `Gaussian`, or None for a flat one.
+        prior: a `Gaussian`, None for a flat one, or a dict of named distributions. With a dict, x
+            is a dict too, and the result has a variable for each name.
         sampler: "elliptical", "hit-and-run", "polar" or "metropolis". The default is elliptical
             where a prior or `adapt` allows it, and hit-and-run otherwise.
         draws, burn_in: steps kept and discarded, for each chain.
@@ -81,37 +91,60 @@ def sample(
     if threads is not None:
         check_count("threads", threads, 1)
     where = Where(client=client)
+    levels, parameters = checked_levels(log_likelihood, approx), None
+    if isinstance(prior, Mapping):
+        parameters, prior = Parameters(prior), Gaussian(0, 1)
+        levels = tuple(by_name(level, parameters) for level in levels)
+        x0 = (
+            list(map(parameters.start, x0))
+            if isinstance(x0, list | tuple)
+            else parameters.start(x0)
+        )
+    elif x0 is None:
+        raise InputError("give a start x0, or a dict of named priors")
     check_sizes(x0, draws, burn_in, chains, adapt)
     seed = checked_seed(seed)
     starts = checked_starts(x0, chains)
-    target = Target(checked_levels(log_likelihood, approx), prior_frame(prior, starts.shape[1]))
+    target = Target(levels, prior_frame(prior, starts.shape[1]))
     if sampler is None:
         sampler = "elliptical" if prior or adapt in (True, "shape") else "hit-and-run"
     method = Method(sampler, width, adapt, subchain, control_variates)
     method.check(target, starts.shape[1], burn_in)
     if len(target.levels) == 1 and (subchain or adapt == "correction"):
         raise InputError(f"{'subchain' if subchain else 'a correction'} needs an approx")
-    quantities = Quantities(quantity, starts[0])
+    with errors_in_users_units(parameters):
+        quantities = quantities_of(quantity, starts[0], parameters)
     specs = [
         ChainSpec(target, method, start, (seed, index), int(burn_in), quantities)
         for index, start in enumerate(starts)
     ]
-    names = quantities.names if quantity is not None or control_variates else []
+    names = quantities.names if quantity is not None or control_variates or parameters else []
     if threads is None and all(isinstance(level, Term) for level in target.levels):
         threads = 1  # the matrix products are ours, and too small to share out
 
     rejects, attrs = on_failure == "reject", {"sampler": sampler, "seed": seed}
-    with step_bar(chains * (burn_in + draws), progress) as bar:
+
+    def dataset(
+        traces: list[Arrays], costs: list[dict[str, Any]], indices: list[int]
+    ) -> xr.Dataset:
+        if parameters is None:
+            return trace_dataset(traces, costs, indices, names, thin=1).assign_attrs(attrs)
+        for trace, cost in zip(traces, costs, strict=True):
+            found = [*cost.get("doubts", []), *parameters.doubts(trace["x"])]
+            cost["doubts"] = [in_users_units(text, parameters) for text in found]
+        return regrouped(element_dataset(traces, costs, indices, names, thin=1)).assign_attrs(attrs)
+
+    with errors_in_users_units(parameters), step_bar(chains * (burn_in + draws), progress) as bar:
         running = Chains(specs, draws, rejects, bar.update)
         try:
             _run(running, specs, where, rejects, timeout, threads)
         except BaseException as error:
-            _attach_draws(error, running.made, names, attrs)
+            _attach_draws(error, running.made, dataset)
             raise
     traces, costs = map(list, zip(*(made.result() for made in running.made), strict=True))
-    result = trace_dataset(traces, costs, list(range(chains)), names, thin=1)
+    result = dataset(traces, costs, list(range(chains)))
     warn_unless_trustworthy(result, costs, method)
-    return result.assign_attrs(attrs)
+    return result
 
 
 def _run(
@@ -139,14 +172,13 @@ def _run(
     chains.run_here(threads, note)
 
 
-def _attach_draws(error: Any, made: list[Made], names: list[str], attrs: dict[str, Any]) -> None:
+def _attach_draws(error: Any, made: list[Made], arrange: Callable[..., xr.Dataset]) -> None:
     begun = {k: one.result() for k, one in enumerate(made) if any("x" in t for t in one.traces)}
     lengths = {index: len(trace["x"]) for index, (trace, _) in begun.items()}
 
     def dataset(indices: list[int], length: int) -> xr.Dataset:
         traces = [{key: rows[:length] for key, rows in begun[k][0].items()} for k in indices]
-        costs = [begun[k][1] for k in indices]
-        return trace_dataset(traces, costs, indices, names, thin=1).assign_attrs(attrs)
+        return arrange(traces, [dict(begun[k][1]) for k in indices], indices)
 
     found: dict[str, Any] = {"draws": None}
     found["chains"] = [dataset([k], length) for k, length in lengths.items()]

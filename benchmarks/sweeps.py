@@ -34,7 +34,7 @@ def sweep(study: str, out: Path, *options: str, **keys: object) -> Sweep:
     )
     while driver.poll() is None:
         with contextlib.suppress(psutil.Error, OSError, IndexError):
-            for process in [driver, *driver.children()]:
+            for process in [driver, *driver.children(recursive=True)]:
                 status = Path(f"/proc/{process.pid}/status").read_text()
                 peaks[process.pid] = int(status.split("VmHWM:")[1].split()[0]) * 1024 / 1e6
         time.sleep(0.2)

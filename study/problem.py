@@ -1,6 +1,7 @@
 """A posterior with a family of approximations."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -8,16 +9,17 @@ from numpy.typing import ArrayLike
 from daslice.kernels.arrays import finite_array
 from daslice.kernels.errors import InputError
 from daslice.kernels.target.gaussian import Gaussian, prior_frame
+from daslice.kernels.target.parameters import Parameters
 from daslice.kernels.target.quantities import Quantity
-from daslice.kernels.target.terms import LogDensity
 
 
 class Problem:
     """What a study samples.
 
     log_likelihood_at: h -> the log-likelihood at that level, a function of x.
-    x0: where every chain starts.
-    prior: a `Gaussian`, or None for a flat one.
+    x0: where every chain starts. Named priors need none.
+    prior: a dict of named distributions, a `Gaussian`, or None for a flat one. With a dict, x and
+        x0 are dicts too, and every parameter is recorded as a quantity.
     quantity: f, a function of x or a dict of named ones. The default is x[0].
     level_set_at: for the "ideal" sampler, h -> a function of (level, generator) that draws from
         the prior restricted to where the log-likelihood at h exceeds `level`.
@@ -26,9 +28,9 @@ class Problem:
 
     def __init__(
         self,
-        log_likelihood_at: Callable[[float], LogDensity],
-        x0: ArrayLike,
-        prior: Gaussian | None = None,
+        log_likelihood_at: Callable[[float], Callable[[Any], Any]],
+        x0: Any = None,
+        prior: Mapping[str, Any] | Gaussian | None = None,
         quantity: Quantity = None,
         *,
         level_set_at: Callable[[float], Callable[..., ArrayLike]] | None = None,
@@ -36,12 +38,20 @@ class Problem:
     ) -> None:
         if not callable(log_likelihood_at):
             raise InputError("log_likelihood_at must be a function: h -> a log-likelihood")
-        self.x0 = np.atleast_1d(finite_array(x0, "x0"))
-        if self.x0.ndim != 1 or self.x0.size == 0:
-            raise InputError(f"x0 must be a vector, not of shape {self.x0.shape}")
-        prior_frame(prior, len(self.x0))
+        self.x0: Any = x0
+        if isinstance(prior, Mapping):
+            Parameters(prior).coordinates({} if x0 is None else x0)
+            if level_set_at is not None:
+                raise InputError("level_set_at draws vectors, so it cannot go with named priors")
+        elif x0 is None:
+            raise InputError("a Problem needs a start x0, unless its prior is a dict")
+        else:
+            self.x0 = np.atleast_1d(finite_array(x0, "x0"))
+            if self.x0.ndim != 1 or self.x0.size == 0:
+                raise InputError(f"x0 must be a vector, not of shape {self.x0.shape}")
+            prior_frame(prior, len(self.x0))
         self.log_likelihood_at = log_likelihood_at
-        self.prior = prior
+        self.prior: Any = prior
         self.quantity = quantity
         self.level_set_at = level_set_at
         self.source = source

@@ -12,7 +12,7 @@ from daslice.kernels.method import suggest
 from daslice.study.spec import Study, parse_study
 
 PRESETS = Path(__file__).parent / "presets"
-BUILT_IN = ("bimodal", "inverse", "logistic", "paper", "beyond")
+BUILT_IN = ("bimodal", "inverse", "logistic", "paper", "beyond", "membrane")
 _TAKES_DATA = "daslice.study.problems.logistic:build"
 
 

@@ -59,18 +59,24 @@ class UMBridge:
     def __repr__(self) -> str:
         return f"UMBridge({self.url!r}, {self.model!r}, {self.config!r})"
 
-    def __call__(self, x: ArrayLike) -> float:
+    def outputs(self, x: ArrayLike | Mapping[str, ArrayLike]) -> NDArray[np.float64]:
+        """The model's outputs, concatenated. Named parameters are sent in the prior's order."""
         connection = getattr(self._per_thread, "connection", None)
         if connection is None or connection.pid != os.getpid():  # a fork must not share a socket
             connection = Session(self.url, self.model, self.config, self.timeout)
             self._per_thread.connection = connection
-        outputs = connection.evaluate(np.asarray(x, dtype=np.float64))
+        flat = np.concatenate([np.ravel(v) for v in x.values()]) if isinstance(x, Mapping) else x
+        return connection.evaluate(np.asarray(flat, dtype=np.float64))
+
+    def __call__(self, x: ArrayLike | Mapping[str, ArrayLike]) -> float:
+        outputs = self.outputs(x)
         if self.log_likelihood is not None:
             return float(self.log_likelihood(outputs))
         if outputs.size != 1:
             raise InputError(
-                f"{connection.name} returns {outputs.size} values, not one log-likelihood. "
-                "Pass log_likelihood=, a function of those values."
+                f"{self._per_thread.connection.name} returns {outputs.size} values, not one "
+                "log-likelihood. Pass log_likelihood=, a function of those values, or give the "
+                "model to daslice.gaussian_noise."
             )
         return float(outputs[0])
 

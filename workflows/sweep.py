@@ -13,6 +13,7 @@ from typing import NamedTuple
 
 from daslice.kernels.chain import ChainSpec, join
 from daslice.kernels.method import Method
+from daslice.kernels.target.by_name import in_users_units
 from daslice.study.model.built import Model
 from daslice.workflows.cluster.evaluator import Evaluator
 from daslice.workflows.cluster.pieces import Order
@@ -116,7 +117,9 @@ class Sweep:
         if segment.traces:
             self._store_steps(job, segment)
         if segment.error is not None:
-            self._store.record_failure(job.chain.cell, str(segment.error))
+            self._store.record_failure(
+                job.chain.cell, in_users_units(str(segment.error), self._model.parameters)
+            )
         if segment.error is not None or job.steps_left == 0:
             self._finished += 1
             return
@@ -133,6 +136,10 @@ class Sweep:
         self._seconds_spent += segment.seconds
         self._store.clear_failure(chain.cell)
         if job.steps_left == 0:
+            found = segment.costs.get("doubts", [])
+            if parameters := self._model.parameters:
+                found = [*found, *parameters.doubts(segment.snapshot["state"][: parameters.dim])]
+                segment.costs["doubts"] = [in_users_units(text, parameters) for text in found]
             chain.finish(join(segment.traces), job.thin, segment.snapshot, segment.costs)
         elif steps:
             chain.checkpoint(join(segment.traces), job.thin, segment.snapshot)

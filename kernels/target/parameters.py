@@ -3,8 +3,7 @@
 import copy
 import math
 import re
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -14,7 +13,9 @@ from daslice.kernels.errors import InputError
 from daslice.kernels.method import suggest
 from daslice.kernels.target.priors import FARTHEST, Angle, CutCircle, Quantiles, prior_map
 
-_RESERVED = re.compile(r"chain|draw|state_draw|\w+_evals|(cpu|wall)_time|.*_dim_\d+|.*_control")
+_RESERVED = re.compile(
+    r"chain|draw|doubts|\w+_evals|(burn_in_)?(cpu|wall)_time|.*_dim_\d+|.*_control"
+)
 
 
 class Parameters:
@@ -23,8 +24,13 @@ class Parameters:
             raise InputError("the prior is an empty dict: name at least one parameter")
         for name in priors:
             is_text = isinstance(name, str) and name.isprintable()
-            if not is_text or not name.strip(". ") or "/" in name or name.startswith("__"):
-                raise InputError(f"a parameter's name must be text without a slash, not {name!r}")
+            if (
+                not is_text
+                or not name.strip(". ")
+                or set(name) & set("/[]")
+                or name.startswith("__")
+            ):
+                raise InputError(f"a parameter's name must be text without / [ ], not {name!r}")
             if _RESERVED.fullmatch(name):
                 raise InputError(f"results use the name {name!r}: call the parameter otherwise")
         self.maps = {name: prior_map(name, prior, cut_circles) for name, prior in priors.items()}
@@ -79,6 +85,10 @@ class Parameters:
                 raise InputError(f"x0[{name!r}] = {show(value)} is outside its prior's support")
         return u
 
+    def start(self, given: Any) -> Array:
+        """Without one, just off the medians: the polar sampler cannot start at the origin."""
+        return self.centre() + 0.01 if given is None else self.coordinates(given)
+
     def centre(self) -> Array:
         """Each prior's median, and the middle of each circle."""
         u = np.zeros(self.dim)
@@ -117,14 +127,3 @@ def element_names(shapes: Mapping[str, tuple[int, ...]]) -> list[str]:
 def _side_by_side(sizes: dict[str, int]) -> dict[str, slice]:
     ends = np.cumsum(list(sizes.values())).tolist()
     return {name: slice(end - sizes[name], end) for name, end in zip(sizes, ends, strict=True)}
-
-
-@dataclass(frozen=True)
-class ByName:
-    """A function of named parameters, as a function of their coordinates."""
-
-    function: Callable[[dict[str, Any]], Any]
-    parameters: Parameters
-
-    def __call__(self, u: Array) -> Any:
-        return self.function(self.parameters.argument(u))

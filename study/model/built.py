@@ -7,7 +7,7 @@ import inspect
 import pickle
 import sys
 import tempfile
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from pathlib import Path
 from types import ModuleType
 from typing import Any
@@ -15,8 +15,9 @@ from typing import Any
 from daslice.kernels.errors import DasliceError, InputError, SweepError
 from daslice.kernels.kernel import Target
 from daslice.kernels.method import Method, suggest
-from daslice.kernels.target.gaussian import prior_frame
-from daslice.kernels.target.quantities import Quantities
+from daslice.kernels.target.by_name import by_name, errors_in_users_units, quantities_of
+from daslice.kernels.target.gaussian import Gaussian, prior_frame
+from daslice.kernels.target.parameters import Parameters
 from daslice.kernels.target.terms import LogDensity, Term
 from daslice.study.model.blame import describe
 from daslice.study.model.bundle import Bundle
@@ -36,6 +37,7 @@ class Model:
     def __init__(self, bundle: Bundle, scratch: str | None = None, probed: bool = True) -> None:
         self.bundle = bundle
         self.probe: Probe = {}
+        self.parameters: Parameters | None = None  # of named priors
         self._copy: Copy | None = None
         self._temporary = tempfile.TemporaryDirectory(prefix="daslice-", dir=scratch)
         self._folder = Path(self._temporary.name, "model")
@@ -47,10 +49,14 @@ class Model:
             (self._folder / name).write_bytes(content)
             (self._folder / name).chmod(0o755 if name in bundle.executables else 0o644)
         with self.active():
-            self.problem = self._build()
+            self.given = self.problem = self._build()
+        with self.active():
+            if isinstance(self.given.prior, Mapping):
+                self.parameters = Parameters(self.given.prior)
+                self.problem = self._in_coordinates(self.parameters)
         with self.active():
             self.prior = prior_frame(self.problem.prior, len(self.problem.x0))
-            self.quantities = Quantities(self.problem.quantity, self.problem.x0)
+            self.quantities = quantities_of(self.given.quantity, self.problem.x0, self.parameters)
             exact = Target((self.level(bundle.h_ref),), self.prior)
             if probed:
                 self.probe = probe_posterior(exact, self.quantities, self.problem.x0)
@@ -67,8 +73,13 @@ class Model:
         return Target(tuple(map(self.level, levels)), self.prior, level_set)
 
     def level(self, h: float) -> LogDensity:
+        """As a function of the vector that chains work with."""
+        given = self.given_level(h)
+        return by_name(given, self.parameters) if self.parameters else given
+
+    def given_level(self, h: float) -> LogDensity:
         if h not in self._levels:
-            density = self.problem.log_likelihood_at(h)
+            density = self.given.log_likelihood_at(h)
             if not callable(density):
                 raise InputError(f"log_likelihood_at({h}) must return a function, not {density!r}")
             if self.bundle.engine == "numpy" and isinstance(density, Term):
@@ -80,7 +91,7 @@ class Model:
     def active(self) -> Iterator[None]:
         """Make the model's files importable, and report its errors with the user's lines."""
         try:
-            with self.reachable():
+            with self.reachable(), errors_in_users_units(self.parameters):
                 yield
         except DasliceError:
             raise
@@ -91,6 +102,10 @@ class Model:
         if self._copy:
             return self._copy.importable()
         return self._own_imports() if self.bundle.files else contextlib.nullcontext()
+
+    def _in_coordinates(self, parameters: Parameters) -> Problem:
+        x0 = parameters.start(self.given.x0)
+        return Problem(self.level, x0, Gaussian(0, 1), source=self.given.source)
 
     def _build(self) -> Problem:
         bundle = self.bundle

@@ -109,7 +109,7 @@ def load(
         from daslice.study.model.probe import probes_differ
 
         bundle, probe = pickle.loads(shipment.pickled)
-        model = Model(bundle, folder or None, probed)
+        model = Model(bundle, folder or None, probed and "x0" in probe)
     except BaseException as error:
         text = str(error) if isinstance(error, DasliceError) else describe(error)
         raise SweepError(text) from None

@@ -18,12 +18,11 @@ from daslice.kernels.inference.strategy import Plan
 from daslice.study.model.probe import probes_differ
 from daslice.workflows.inference.journal import CHECK, FINE, Journal, Outcome
 from daslice.workflows.inference.model import InferredModel
-from daslice.workflows.results.reader import Results, write_dataset
+from daslice.workflows.results.reader import DRAWS, Results, write_dataset
 from daslice.workflows.store.cell_files import pack, unpack
 from daslice.workflows.store.folder import Store
 
 FORMAT_VERSION = 1
-DRAWS = "draws.zarr"
 MANIFEST, _JOURNAL, _EARLIER = "inference.json", "evaluations.bin", "earlier.npz"
 _THOROUGH_CHECKS = 6
 

@@ -19,7 +19,7 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from daslice.kernels.arrays import Array
-from daslice.workflows.store.folder import _disk_errors as disk_errors
+from daslice.workflows.store.folder import disk_errors
 
 FINE, FAILED, CHECK = 0, 1, 2  # a check repeats an evaluation, to see that the model is the same
 _HEADER = struct.Struct("<II")

@@ -57,8 +57,10 @@ def _describe(results: Results, cube: xr.Dataset, label: str, kind: str) -> xr.D
     except DasliceError:  # unfinished or damaged, which the cube and `daslice status` report
         return None
     names = quantity_names(cube)[:_TRACED]
-    series = {name: traces[name].values for name in names[:_QUANTITIES]}
-    for k in range(min(_COORDINATES, traces.sizes["dim"])):
+    coordinates = 0 if cube.attrs.get("named") else min(_COORDINATES, traces.sizes["dim"])
+    shown = _QUANTITIES if coordinates else _QUANTITIES + _COORDINATES
+    series = {name: traces[name].values for name in names[:shown]}
+    for k in range(coordinates):
         series[f"x[{k}]"] = traces["x"].values[:, :, k]
     thinned = _thinned([traces[name].values for name in names])
     part = xr.Dataset({"h": h, **_mixing(series[names[0]]), **thinned, **_marginals(series)})

@@ -12,12 +12,12 @@ from daslice.workflows.results.cube import build_cube
 from daslice.workflows.store.cell_files import zarr_source, zarr_store
 from daslice.workflows.store.folder import Store, check_format
 
-SUMMARY, DETAILS = "summary.zarr", "details.zarr"
+SUMMARY, DETAILS, DRAWS = "summary.zarr", "details.zarr", "draws.zarr"
 
 
 class Results:
     def __init__(self, location: str | Path, storage_options: dict[str, Any] | None = None) -> None:
-        text = str(location).rstrip("/").removesuffix(f"/{SUMMARY}")
+        text = str(location).rstrip("/").removesuffix(f"/{SUMMARY}").removesuffix(f"/{DRAWS}")
         if text.startswith("file:///") and not Path(text.removeprefix("file://")).exists():
             text = unquote(text)  # as `Path.as_uri` writes it
         self.is_url = "://" in text

@@ -8,6 +8,7 @@ import xarray as xr
 from daslice.kernels.errors import DasliceWarning, InputError
 from daslice.kernels.method import suggest
 from daslice.kernels.target.quantities import DEFAULT_NAME
+from daslice.workflows.results.named import element_dataset
 from daslice.workflows.results.reader import Results
 from daslice.workflows.results.trace_dataset import trace_dataset
 from daslice.workflows.store.cell import Cell
@@ -39,7 +40,8 @@ def read_traces(
     for record, trace in zip(records, traces, strict=True):
         trace["x"] = trace["x"][:: thin // record["thin"]][: -(-draws // thin)]
         trace |= {key: trace[key][:draws] for key in trace.keys() - {"x"}}
-    dataset = trace_dataset(traces, records, seeds, quantity_names(cube), thin)
+    arrange = element_dataset if cube.attrs.get("named") else trace_dataset
+    dataset = arrange(traces, records, seeds, quantity_names(cube), thin)
     return dataset.assign_attrs(sampler=sampler, h=h, thin=thin)
 
 

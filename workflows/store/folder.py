@@ -43,7 +43,7 @@ class Store:
     @contextmanager
     def locked(self) -> Iterator[None]:
         lock = filelock.FileLock(self._lock, timeout=1)
-        with _disk_errors(self.path):
+        with disk_errors(self.path):
             self.path.mkdir(parents=True, exist_ok=True)
             try:
                 lock.acquire()
@@ -63,7 +63,7 @@ class Store:
     def staged(self, destination: Path) -> Iterator[Path]:
         """Yield a path to write a file or folder at, then rename it to `destination`."""
         aside = self._staging / uuid.uuid4().hex
-        with _disk_errors(self.path):
+        with disk_errors(self.path):
             self._staging.mkdir(exist_ok=True)
             yield aside
             destination.parent.mkdir(parents=True, exist_ok=True)
@@ -79,7 +79,7 @@ class Store:
 
     def sync(self, folder: Path) -> None:
         """Put a folder on the disk itself, so that a power cut cannot take it."""
-        with _disk_errors(self.path):
+        with disk_errors(self.path):
             for path in [*folder.rglob("*"), folder, folder.parent]:
                 descriptor = os.open(path, os.O_RDONLY)
                 try:
@@ -93,12 +93,12 @@ class Store:
     def discard(self, folder: Path) -> None:
         """Remove a folder, such that no kill leaves half of it in place."""
         if folder.exists():
-            with _disk_errors(self.path):
+            with disk_errors(self.path):
                 self._staging.mkdir(exist_ok=True)
                 shutil.rmtree(folder.rename(self._staging / uuid.uuid4().hex))
 
     def set_aside(self, damaged: Path) -> Path:
-        with _disk_errors(self.path):
+        with disk_errors(self.path):
             (self.path / "damaged").mkdir(exist_ok=True)
             return damaged.rename(self.path / "damaged" / f"{uuid.uuid4().hex[:6]}-{damaged.name}")
 
@@ -147,7 +147,7 @@ class Store:
 def write_file(path: Path, content: bytes) -> None:
     """Replace a derived file, which needs no lock."""
     aside = path.with_name(f".{uuid.uuid4().hex}.part")
-    with _disk_errors(path.parent):
+    with disk_errors(path.parent):
         path.parent.mkdir(parents=True, exist_ok=True)
         try:
             aside.write_bytes(content)
@@ -157,7 +157,7 @@ def write_file(path: Path, content: bytes) -> None:
 
 
 @contextmanager
-def _disk_errors(folder: Path) -> Iterator[None]:
+def disk_errors(folder: Path) -> Iterator[None]:
     try:
         yield
     except OSError as error:

@@ -33,6 +33,7 @@ def updated_manifest(store: Store, name: str, study: Study, model: Model) -> dic
         "h": study.levels,
         "seeds": study.seed_list,
         "quantities": model.quantities.names,
+        "named": model.parameters is not None,
         "clock": study.clock or model.default_clock,
         "data_source": model.problem.source or (bundle.data[0] if bundle.data else ""),
         "versions": {"python": platform.python_version(), **{p: version(p) for p in _PACKAGES}},

@@ -1,0 +1,65 @@
+"""`daslice infer`: the posterior of a study's model, with its h as approximations."""
+
+from contextlib import closing
+from pathlib import Path
+from typing import Any
+
+from daslice._estimate import estimate
+from daslice._infer import checked_plan
+from daslice._progress import InferenceBar
+from daslice._terminal import Terminal
+from daslice.figures import membrane as membrane_figure
+from daslice.figures.corner import corner
+from daslice.figures.draws import variables
+from daslice.figures.report import render_inference_report
+from daslice.figures.style import encode
+from daslice.kernels.errors import InputError
+from daslice.study.model.built import Model
+from daslice.study.model.bundle import bundle_model
+from daslice.study.problems import membrane
+from daslice.study.study_file import StudyFile
+from daslice.workflows.cluster.where import Where
+from daslice.workflows.inference.model import InferredModel
+from daslice.workflows.inference.run import Setting, run_inference
+from daslice.workflows.inference.space import Space
+from daslice.workflows.results.reader import DRAWS
+from daslice.workflows.store.folder import write_file
+
+
+def infer_study(
+    files: list[StudyFile], engine: str, out: Path, where: Where, goal: dict[str, Any]
+) -> None:
+    """`goal` holds seed, n_eff, chains and max_evals."""
+    if len(files) > 1:
+        raise InputError("that is several studies: infer one at a time")
+    name, study = files[0].name, files[0].study
+    shown = out / name / "posterior"
+    folder = shown.expanduser().absolute()  # the model runs in a folder of its own
+    built = Model(bundle_model(study, files[0].path, engine), probed=False)
+    coarsest_first = sorted(study.levels, key=lambda h: -abs(h - study.h_ref))
+    with built.active(), closing(InferenceBar(True)) as bar:
+        model = InferredModel(
+            built,
+            coarsest_first,
+            Space(built.given.prior, built.given.x0),
+            built.given.quantity,
+            study.on_failure == "reject",
+            lambda: built.bundle.identity | {"probe": built.probe},
+        )
+        setting = Setting(where, study.timeout, study.threads, folder, goal["seed"] is not None)
+        result, doubts = run_inference(model, checked_plan(model, **goal), setting, bar)
+    result.attrs["name"], table, terminal = name, estimate(result), Terminal()
+    terminal.posterior(result, table, doubts)
+    if levels := [f"{k} is h = {h:g}" for k, h in enumerate(coarsest_first[:-1])]:
+        terminal.say(f"Approximation {', '.join(levels)}.")
+    pictures = {}
+    if built.bundle.module == membrane.__name__:
+        figure = membrane_figure.draw(result, membrane.truth(), membrane.reference())
+        pictures["The membrane"] = encode(figure, "png")
+        write_file(folder / "membrane.png", pictures["The membrane"])
+    write_file(folder / "corner.png", encode(corner(list(variables(result).values())), "png"))
+    page = render_inference_report(result, table, doubts, pictures)
+    write_file(folder / "report.html", page.encode())
+    if (folder / DRAWS).exists():
+        terminal.say(f"Draws: {shown / DRAWS}")
+    terminal.say(f"Report: {shown / 'report.html'}")

@@ -1,0 +1,69 @@
+"""Named priors in `sample`, in sweeps and on the command line."""
+
+import math
+
+import numpy as np
+import pytest
+import xarray as xr
+from scipy import stats
+
+import daslice
+from processes import command
+from truths import assert_follows
+
+PRIOR = {"x": stats.gamma(3), "m": stats.norm(np.zeros((2, 2)), 1), "phase": daslice.Periodic(0, 1)}
+
+
+def at(h):
+    return lambda p: -(1 + h) * p["x"] + 4 * math.cos(math.tau * p["phase"]) + p["m"][1, 0]
+
+
+def assert_posterior(result):
+    assert list(result.data_vars)[:3] == ["x", "m", "phase"]
+    assert_follows(result["x"], stats.gamma(3, scale=0.5))
+    assert_follows(result["m"][:, :, 1, 0], stats.norm(1))
+    assert_follows(math.tau * ((result["phase"] + 0.5) % 1 - 0.5), stats.vonmises(4))
+    assert "m[1,0]" in daslice.estimate(result)["quantity"]
+
+
+def test_sample():
+    options = {
+        "draws": 1200,
+        "burn_in": 100,
+        "seed": 1,
+        "quantity": {"twice": lambda p: 2 * p["x"]},
+    }
+    result = daslice.sample(at(0), {"phase": 0.5}, prior=PRIOR, **options)
+    assert_posterior(result)
+    np.testing.assert_array_equal(result["twice"], 2 * result["x"])
+
+
+def test_a_message_gives_the_point_in_the_users_units():
+    with pytest.raises(daslice.DasliceError, match=r"NaN at rate = 10\d\d"):
+        prior = {"rate": stats.uniform(1000, 100)}
+        daslice.sample(lambda p: math.nan if p["rate"] > 1060 else 0.0, prior=prior, seed=1)
+    with pytest.raises(daslice.DasliceError, match="'n' is discrete"):
+        daslice.Problem(at, prior={"n": stats.poisson(1)})
+
+
+@pytest.mark.filterwarnings("ignore::daslice.DasliceWarning")
+def test_a_sweep(tmp_path, client):
+    keys = {"h": [0.3], "h_ref": 0, "seeds": 2, "burn_in": 100, "client": client, "thin": 2}
+    for draws in (50, 1200):
+        cube = daslice.run(daslice.Problem(at, prior=PRIOR), tmp_path, draws=draws, **keys)
+    assert cube["quantity"].values.tolist()[:3] == ["x", "m[0,0]", "m[0,1]"]
+    assert_posterior(daslice.load_traces(tmp_path / "study", h=0.3))
+
+
+def test_the_template_gives_a_posterior_with_no_warning(tmp_path):
+    assert command("init", cwd=tmp_path).returncode == 0
+    first = command("infer", "study.toml", "--n-eff", 300, "--seed", 1, cwd=tmp_path)
+    assert (first.returncode, "Warning" in first.stderr) == (0, False), first.stderr
+    assert max(map(len, first.stdout.splitlines())) <= 80
+    folder = tmp_path / "results" / "study" / "posterior"
+    assert "stiffness" in (folder / "report.html").read_text()
+    short = daslice.load(folder)
+    assert command("infer", "study.toml", "--workers", 2, cwd=tmp_path).returncode == 0
+    xr.testing.assert_equal(daslice.load(folder).sel(draw=short["draw"]), short)
+    changed = command("infer", "study.toml", "--set", "params.noise=0.1", cwd=tmp_path)
+    assert (changed.returncode, "different model" in changed.stderr) == (1, True)
