@@ -7,8 +7,8 @@ from numpy.typing import ArrayLike
 
 from daslice.kernels.arrays import Array, finite_array
 from daslice.kernels.errors import InputError
+from daslice.kernels.inputs import check_count
 from daslice.kernels.limits import MAX_CHAINS, MAX_STEPS, check_dimension, check_kept
-from daslice.kernels.method import check_count
 from daslice.kernels.target.terms import LogDensity
 
 

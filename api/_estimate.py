@@ -3,6 +3,7 @@
 import warnings
 from typing import Any
 
+import numpy as np
 import xarray as xr
 
 from daslice.kernels import diagnostics
@@ -10,15 +11,16 @@ from daslice.kernels.arrays import Array
 from daslice.kernels.checks import doubts
 from daslice.kernels.errors import DasliceWarning, InputError
 from daslice.kernels.method import Method
+from daslice.kernels.target.parameters import element_names
 
 
 def estimate(draws: xr.Dataset) -> xr.Dataset:
-    """The mean, mcse, n_eff and r_hat of each quantity and each x[k], pooled over the chains.
+    """The mean, mcse, n_eff and r_hat of each parameter and quantity, pooled over the chains.
 
-    Takes what `sample` or `load_traces` returns, and uses any control variates recorded there.
+    Takes what `infer`, `sample` or `load_traces` returns, and uses any control variates in it.
     """
     if not isinstance(draws, xr.Dataset) or not {"chain", "draw"} <= set(draws.dims):
-        raise InputError("estimate takes the dataset that sample or load_traces returns")
+        raise InputError("estimate takes the dataset that infer, sample or load_traces returns")
     series: dict[str, tuple[Array, Array | None]] = {}
     for name, variable in draws.data_vars.items():
         values = variable.transpose("chain", "draw", ...).values
@@ -27,7 +29,9 @@ def estimate(draws: xr.Dataset) -> xr.Dataset:
             matching = None if control is None else control.transpose("chain", "draw").values
             series[str(name)] = (values, matching)
         else:
-            series |= {f"{name}[{k}]": (values[:, :, k], None) for k in range(values.shape[2])}
+            elements = np.moveaxis(values.reshape(*values.shape[:2], -1), 2, 0)
+            labels = element_names({str(name): values.shape[2:]})
+            series |= {label: (one, None) for label, one in zip(labels, elements, strict=True)}
     estimates = [diagnostics.estimate(*pair) for pair in series.values()]
     columns = {key: [getattr(e, key) for e in estimates] for key in ("mean", "mcse", "n_eff")}
     columns["r_hat"] = [diagnostics.r_hat(values) for values, _ in series.values()]

@@ -12,8 +12,8 @@ from daslice._arguments import checked_levels, checked_seed
 from daslice._progress import InferenceBar
 from daslice.kernels.errors import DasliceWarning
 from daslice.kernels.inference.strategy import Plan
+from daslice.kernels.inputs import check_count
 from daslice.kernels.limits import MAX_CHAINS, check_dimension, check_kept
-from daslice.kernels.method import check_count
 from daslice.kernels.target.failures import check_failure_options
 from daslice.kernels.target.gaussian import Gaussian
 from daslice.kernels.target.quantities import Quantity

@@ -8,7 +8,7 @@ from matplotlib.figure import Figure
 from daslice.figures.corner import MOST, corner
 from daslice.figures.draws import Series, joined, unspaced, variables
 from daslice.kernels.errors import InputError
-from daslice.kernels.method import suggest
+from daslice.kernels.inputs import suggest
 
 
 def plot(

@@ -12,8 +12,9 @@ from daslice._progress import note, step_bar
 from daslice.kernels.arrays import Arrays
 from daslice.kernels.chain import ChainSpec
 from daslice.kernels.errors import InputError
+from daslice.kernels.inputs import check_count
 from daslice.kernels.kernel import Target
-from daslice.kernels.method import Method, check_count
+from daslice.kernels.method import Method
 from daslice.kernels.target.by_name import (
     by_name,
     errors_in_users_units,

@@ -9,7 +9,7 @@ from threadpoolctl import threadpool_limits
 
 from daslice._prepare import Prepared, prepare
 from daslice.kernels.errors import InputError
-from daslice.kernels.method import check_count
+from daslice.kernels.inputs import check_count
 from daslice.study.pilot import predict_gains
 from daslice.study.problem import Problem
 from daslice.workflows.cluster.guard import rejecting

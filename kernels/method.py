@@ -1,12 +1,12 @@
 """A user's choice of sampler and options, checked against the target."""
 
-import difflib
 import math
 from dataclasses import dataclass
-from numbers import Integral, Real
-from typing import Any, Literal
+from numbers import Real
+from typing import Literal
 
 from daslice.kernels.errors import InputError
+from daslice.kernels.inputs import check_count, suggest
 from daslice.kernels.kernel import Kernel, Target
 from daslice.kernels.limits import check_dimension
 from daslice.kernels.samplers import SAMPLERS
@@ -89,18 +89,3 @@ class Method:
                 f"adapt learns in burn-in: burn_in must be at least {MIN_ADAPTIVE_BURN_IN}, "
                 f"not {burn_in}"
             )
-
-
-def check_count(name: str, value: Any, least: int, most: float = math.inf) -> None:
-    if (
-        isinstance(value, bool)
-        or not isinstance(value, Integral)
-        or not least <= int(value) <= most
-    ):
-        bounds = f"at least {least}" if most == math.inf else f"from {least} to {most:,}"
-        raise InputError(f"{name} must be a whole number, {bounds}, not {value!r}")
-
-
-def suggest(word: Any, choices: Any) -> str:
-    close = difflib.get_close_matches(str(word).lower(), list(choices), n=1)
-    return f"Did you mean {close[0]!r}?" if close else f"The choices are: {', '.join(choices)}."

@@ -9,7 +9,8 @@ import numpy as np
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationError
 
 from daslice.kernels.errors import InputError
-from daslice.kernels.method import Method, suggest
+from daslice.kernels.inputs import suggest
+from daslice.kernels.method import Method
 from daslice.kernels.samplers import SAMPLERS
 
 MAX_CELLS = 100_000

@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from daslice.kernels.errors import InputError, option
-from daslice.kernels.method import suggest
+from daslice.kernels.inputs import suggest
 from daslice.study.spec import Study, parse_study
 
 PRESETS = Path(__file__).parent / "presets"

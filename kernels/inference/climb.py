@@ -43,6 +43,7 @@ class Climber:
         """`reach` is a step, for each coordinate, that leads to no absurd point."""
         self._surface, self._reach, self._radius = surface, reach, 2.0
         self.frame, self.value = Frame(x, shape.factor, shape.inverse), value
+        self.has_joined = False
         self._trusted = shape.scales()
         self.points, self.values = [x[None]], [np.array([value])]  # those worth learning from
         self.calls, self._has_outputs, self._step = 0, False, _STEP
@@ -53,7 +54,24 @@ class Climber:
         return Mode(self.frame, self.value)
 
     def joins(self, known: Sequence[Mode]) -> bool:
-        return any(mode.holds(self.frame.centre, self.value) for mode in known)
+        return self.has_joined or any(m.holds(self.frame.centre, self.value) for m in known)
+
+    def is_known(self, known: Sequence[Mode]) -> bool:
+        """A surer and costlier test than `joins`."""
+        x = self.frame.centre
+        nearest = sorted(known, key=lambda mode: float(np.linalg.norm(mode.frame.whiten(x))))[:2]
+        return self.joins(known) or any(self.same_hill(self.mode, mode) for mode in nearest)
+
+    def same_hill(self, lower: Mode, higher: Mode) -> bool:
+        """Whether no valley lies on the straight way from one to the other."""
+        start, way = lower.frame.centre, higher.frame.centre - lower.frame.centre
+        if lower.value > higher.value + 0.5:
+            return False
+        if higher.holds(start, lower.value):
+            return True
+        level = min(lower.value, higher.value) - 0.5
+        steps = (self.frame.whiten((start + share * way)[None]) for share in (0.5, 0.15, 0.8))
+        return all(self._at(step)[0] > level for step in steps)
 
     def ascend(self, known: Sequence[Mode]) -> None:
         """Climb until the gradient is small, or a known mode is near."""
@@ -68,7 +86,12 @@ class Climber:
             is_hopeless = count > 8 + len(gradient) and gap > max(
                 100, 10 * (heights[-1] - heights[-6])
             )
-            if self.joins(known) or is_hopeless or (step is None and not rescues):
+            if is_hopeless or (step is None and not rescues):
+                return
+            # Once it is as high as typical draws are, learning would find what else is near.
+            is_high = count % 2 and gap < 2 + len(gradient) / 2
+            if self.is_known(known) if is_high else self.joins(known):
+                self.has_joined = True
                 return
             if step is None:  # noise, a kink or a wall: wide differences see past all three
                 rescues, self._step = rescues - 1, 0.2

@@ -58,13 +58,21 @@ class Component:
         cover = np.logaddexp(bent + math.log(1 - share), wide + math.log(share))
         return np.fmax(fit, -np.inf), cover
 
-    def draw_cover(self, count: int, generator: np.random.Generator, widen: float = 1.0) -> Array:
+    def draw_cover(
+        self, count: int, generator: np.random.Generator, probing: bool = False
+    ) -> Array:
+        """Probes are no draws from the cover: each looks far along one coordinate."""
         is_wide = generator.random(count) < self._wide_share
         tails = np.where(is_wide, _WIDE_TAIL, self._cover_tail)
         r = generator.standard_normal((count, len(self.bends.order)))
         r *= np.sqrt(tails / generator.chisquare(tails))[:, None]
         wide = self.frame.centre + self.frame.colour(r)
-        return np.where(is_wide[:, None], wide, self.bends.bend(widen * r))
+        if probing:  # most often along the first ones, on which the others hang
+            along = (r.shape[1] * generator.random(count) ** 3).astype(int)
+            r[np.arange(count), along] = generator.uniform(2, 4.5, count) * generator.choice(
+                [-1, 1], count
+            )
+        return np.where(is_wide[:, None], wide, self.bends.bend(r))
 
     def refitted(
         self,

@@ -128,10 +128,9 @@ class Learner:
         size = 16 * math.ceil(min(size, 1500, max(most, 16)) / 16)
         if self._is_lost:
             size -= self._walk(3 * size // 4)
-        each = max(1, size // 4 // len(self._components))
-        widen = 1 + min(0.5, 1.2 / math.sqrt(self._dim))
+        each = max(1, size // 3 // len(self._components))
         probes = np.concatenate(
-            [c.draw_cover(each, self._generator, widen) for c in self._components]
+            [c.draw_cover(each, self._generator, probing=True) for c in self._components]
         )
         probes = probes[np.isfinite(probes).all(axis=1)]
         draws, approximate = self.approximation.draw(max(size - len(probes), 8), self._generator)

@@ -94,32 +94,15 @@ class Search:
         for climber in sorted(self._each(ascend, range(len(starts))), key=lambda c: -c.value):
             heaviest = self.modes[0].log_mass if self._known else -np.inf
             matters = climber.mode.log_mass > heaviest - 2 * _NEGLIGIBLE
-            if matters and measures and not self._is_known(climber):
+            if matters and measures and not climber.is_known(self._known):
                 climber.measure(self._known)
-            if climber.mode.log_mass > heaviest - _DISTANT and not self._is_known(climber):
+            if climber.mode.log_mass > heaviest - _DISTANT and not climber.is_known(self._known):
                 self._known = [
-                    *(mode for mode in self._known if not self._is_below(mode, climber.mode)),
+                    *(mode for mode in self._known if not climber.same_hill(mode, climber.mode)),
                     climber.mode,
                 ]
             self.calls += climber.calls
             self._remember(np.concatenate(climber.points), np.concatenate(climber.values))
-
-    def _is_known(self, climber: Climber) -> bool:
-        x = climber.frame.centre
-        nearest = sorted(self._known, key=lambda mode: np.linalg.norm(mode.frame.whiten(x)))[:2]
-        return climber.joins(self._known) or any(self._is_below(climber.mode, m) for m in nearest)
-
-    def _is_below(self, one: Mode, other: Mode) -> bool:
-        """Whether `one` is on the other's hill, where a kink or a wall held a climb."""
-        if one.value > other.value + 0.5:
-            return False
-        if other.holds(one.frame.centre, one.value):
-            return True
-        for share in (0.5, 0.15, 0.8):
-            between = one.frame.centre + share * (other.frame.centre - one.frame.centre)
-            if not self._scout(between[None])[0] > min(one.value, other.value) - 0.5:
-                return False
-        return True
 
     def _scout(self, points: Array) -> Array:
         values = self.surface(points) if len(points) else np.empty(0)

@@ -10,7 +10,7 @@ import numpy as np
 
 from daslice.kernels.arrays import Array, finite_array, show
 from daslice.kernels.errors import InputError
-from daslice.kernels.method import suggest
+from daslice.kernels.inputs import suggest
 from daslice.kernels.target.priors import FARTHEST, Angle, CutCircle, Quantiles, prior_map
 
 _RESERVED = re.compile(

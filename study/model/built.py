@@ -13,8 +13,9 @@ from types import ModuleType
 from typing import Any
 
 from daslice.kernels.errors import DasliceError, InputError, SweepError
+from daslice.kernels.inputs import suggest
 from daslice.kernels.kernel import Target
-from daslice.kernels.method import Method, suggest
+from daslice.kernels.method import Method
 from daslice.kernels.target.by_name import by_name, errors_in_users_units, quantities_of
 from daslice.kernels.target.gaussian import Gaussian, prior_frame
 from daslice.kernels.target.parameters import Parameters

@@ -9,7 +9,7 @@ import numpy as np
 
 from daslice.kernels.arrays import Array
 from daslice.kernels.errors import InputError
-from daslice.kernels.method import suggest
+from daslice.kernels.inputs import suggest
 from daslice.study.problem import Problem
 
 

@@ -13,7 +13,7 @@ import numpy as np
 
 from daslice.kernels.arrays import Array, finite_array
 from daslice.kernels.errors import InputError
-from daslice.kernels.method import check_count
+from daslice.kernels.inputs import check_count
 from daslice.kernels.target.gaussian import Gaussian
 from daslice.kernels.target.quantities import Vectorised
 from daslice.kernels.target.terms import CompiledFunction, LogDensity, Term

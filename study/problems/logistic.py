@@ -12,7 +12,7 @@ from scipy.special import expit
 
 from daslice.kernels.arrays import Array
 from daslice.kernels.errors import InputError, option
-from daslice.kernels.method import check_count
+from daslice.kernels.inputs import check_count
 from daslice.kernels.target.gaussian import Gaussian
 from daslice.kernels.target.quantities import Vectorised
 from daslice.kernels.target.terms import CompiledFunction, LogDensity, linear_model

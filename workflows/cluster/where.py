@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from daslice.kernels.errors import InputError, SweepError
-from daslice.kernels.method import check_count
+from daslice.kernels.inputs import check_count
 
 DEFAULT_WAIT = 60.0
 

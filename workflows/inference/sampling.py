@@ -9,7 +9,7 @@ import numpy as np
 import xarray as xr
 
 from daslice.kernels.arrays import Array
-from daslice.kernels.checks.rounding import rounding_doubt
+from daslice.kernels.checks.rounding import grid_doubt, rounding_doubt
 from daslice.kernels.errors import SamplingError
 from daslice.kernels.inference.evidence import UNKNOWN, log_prior
 from daslice.kernels.inference.kept import KeptChains
@@ -76,8 +76,9 @@ class Sampling:
         doubts = [*self._doubts_on_length(columns, n_eff), *self._strategy.doubts, *calls.notes]
         doubts += filter(None, [rounding_doubt(np.array(calls.latest))])
         if chains:
-            doubts += chains.doubts()
-            doubts += self._space.named.doubts(self._all_states()) if self._space.named else []
+            states = self._all_states()
+            doubts += [*chains.doubts(), *filter(None, [grid_doubt(states.min(0), states.max(0))])]
+            doubts += self._space.named.doubts(states) if self._space.named else []
             if (row := self._failure_in_the_bulk()) is not None:
                 doubts.append(
                     f"{len(calls.failed):,} evaluations failed and were counted as outside the "

@@ -130,6 +130,7 @@ def _attributes(manifest: dict[str, Any]) -> dict[str, Any]:
         "h_ref": identity["h_ref"],
         "engine": identity["engine"],
         "clock": manifest["clock"],
+        **({"named": 1} if manifest.get("named") else {}),
         "data_source": manifest["data_source"],
         "data_sha256": identity["data"] or "",
         "model_sha256": json.dumps(identity["model"]),

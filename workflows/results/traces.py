@@ -6,7 +6,7 @@ import warnings
 import xarray as xr
 
 from daslice.kernels.errors import DasliceWarning, InputError
-from daslice.kernels.method import suggest
+from daslice.kernels.inputs import suggest
 from daslice.kernels.target.quantities import DEFAULT_NAME
 from daslice.workflows.results.named import element_dataset
 from daslice.workflows.results.reader import Results
