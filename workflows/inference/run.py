@@ -89,9 +89,10 @@ def _sample(
     except Diverged:
         raise
     except BaseException as error:
+        vars(error)["draws"] = None
         with suppress(Exception):
             if sampling.has_draws:
-                error.draws = finish()[0]  # type: ignore[attr-defined]
+                vars(error)["draws"] = finish()[0]
                 error.add_note("The draws made so far are this exception's attribute `draws`.")
         if folder and folder.journal.count:
             error.add_note("The evaluations are stored, and the same call goes on from them.")
