@@ -1,10 +1,15 @@
 """The membrane and the paper's inverse problem through `daslice.infer`, from a cold start.
 
-python benchmarks/membrane.py [ROW ...] [--figure membrane.png] [--n-eff N] [--share S]
+python benchmarks/membrane.py [ROW ...] [--out DIR] [--n-eff N] [--share S]
 """
 
 import argparse
 import functools
+import os
+import shutil
+import subprocess
+import sys
+import tempfile
 import time
 from pathlib import Path
 
@@ -14,16 +19,15 @@ import xarray as xr
 from threadpoolctl import threadpool_limits
 
 import daslice
-from daslice.figures import membrane as figure
-from daslice.figures.style import encode
 from daslice.kernels.target.noise import gaussian_noise
 from daslice.study.problems import inverse, membrane
 from measuring import measured, seconds_a_call, smallest_n_eff, table_head
 
 ROWS = ("membrane", "metropolis", "tinyda", "fine", "inverse")
+SCRATCH = tempfile.TemporaryDirectory()
 parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("rows", nargs="*", help=f"of {', '.join(ROWS)}; the default is all")
-parser.add_argument("--figure", type=Path, help="where to draw the membrane's posterior")
+parser.add_argument("--out", type=Path, help="keeps the runs of the membrane, for further rows")
 parser.add_argument("--n-eff", type=int, default=1000)
 parser.add_argument("--share", type=float, default=1.0, help="of the length of the peers' runs")
 parser.add_argument("--seed", type=int, default=0)
@@ -47,8 +51,18 @@ def infer(problem: daslice.Problem, levels: list) -> tuple[xr.Dataset, float]:
 
 @functools.cache
 def on_meshes(*meshes: int) -> tuple[xr.Dataset, float]:
-    problem = membrane.build()
-    return infer(problem, [problem.log_likelihood_at(1 / cells) for cells in meshes])
+    """By the command that users run, whose start-up, journal and report count too."""
+    out = (options.out or Path(SCRATCH.name)) / "-".join(map(str, (*meshes, options.n_eff)))
+    if not (timed := out / "seconds.txt").exists():
+        shutil.rmtree(out, ignore_errors=True)  # a cold start
+        *coarse, exact = (1 / cells for cells in meshes)
+        keys = [f"--set=h={coarse}", f"--set=h_ref={exact}", f"--out={out}"]
+        goal = [f"--n-eff={options.n_eff}", f"--seed={options.seed}"]
+        command = [sys.executable, "-m", "daslice", "infer", "membrane", *keys, *goal]
+        began = sum(os.times()[2:4])
+        subprocess.run(command, check=True, stdout=subprocess.DEVNULL)
+        timed.write_text(str(sum(os.times()[2:4]) - began))
+    return daslice.load(out / "membrane" / "posterior"), float(timed.read_text())
 
 
 def described(result: xr.Dataset, seconds: float) -> str:
@@ -68,9 +82,6 @@ def run_membrane() -> None:
     measured("Exact solves", solves, "", described(result, seconds))
     errors = np.abs(our_draws().mean(axis=0) - reference["mean"]) / reference["sd"]
     measured("Means of m", errors.max(), " sd", f"the worst; the median is {np.median(errors):.3f}")
-    if options.figure:
-        drawn = figure.draw(result, membrane.truth(), reference)
-        options.figure.write_bytes(encode(drawn, options.figure.suffix[1:]))
 
 
 def run_metropolis() -> None:
