@@ -1,5 +1,7 @@
 """Notice a log-likelihood, or a parameter, that is too large for its precision."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from daslice.kernels.arrays import Array
@@ -32,7 +34,7 @@ def rounding_doubt(values: Array) -> str | None:
     return None
 
 
-def grid_doubt(lowest: Array, highest: Array) -> str | None:
+def grid_doubt(lowest: Array, highest: Array, names: Sequence[str] = ()) -> str | None:
     """The same for a parameter whose draws, within these ends, can take only a few values."""
     with np.errstate(invalid="ignore"):  # the ends are infinite before the first draw
         steps = np.spacing(np.maximum(np.abs(lowest), np.abs(highest)))
@@ -40,8 +42,9 @@ def grid_doubt(lowest: Array, highest: Array) -> str | None:
     if not len(coarse):
         return None
     k = coarse[0]
+    name = names[k] if names else f"x[{k}]"
     return (
-        f"Rounding distorts the posterior: x[{k}] varies by {highest[k] - lowest[k]:.3g} around "
+        f"Rounding distorts the posterior: {name} varies by {highest[k] - lowest[k]:.3g} around "
         f"{lowest[k]:.3g}, where a float64 moves in steps of {steps[k]:.3g}. Sample its offset "
         "from there instead."
     )

@@ -34,6 +34,9 @@ class Approximation:
             logs = np.minimum(logs, np.quantile(logs, 0.995))
             log_masses.append(special.logsumexp(logs) - math.log(count))
             tops.append(math.exp(logs.max() - log_masses[-1]))
+            # Tempered where need be, lest they collapse onto a few points.
+            ordered = np.sort(logs)
+            logs = logs / max(1.0, (ordered[-1] - ordered[-count // 100]) / 2)
             self.states.append(generator.choice(points, count, p=special.softmax(logs)))
         self._log_mass = special.logsumexp(log_masses)
         self.shares = special.softmax(log_masses)

@@ -146,7 +146,7 @@ class Climber:
             raise SamplingError(
                 f"the log-likelihood does not fall from x = {show(self.frame.centre)} in the "
                 f"direction {show(direction / np.abs(direction).max())}, so under a flat prior "
-                "the posterior is improper. Give a prior."
+                "the posterior is improper, or x0 lies on a plateau. Give a prior, or a better x0."
             )
         falls[:, unsettled] = np.inf
         return falls[0], falls[1]
@@ -198,28 +198,28 @@ class Climber:
 
     def _line_search(self, gradient: Array) -> Array | None:
         """Move along the gradient, and return the step, or None if nothing there is higher."""
-        slope = float(gradient @ gradient)
         reach = np.maximum(self._reach, self._trusted)
         limit = self._radius / float(np.abs(self.frame.colour(gradient) / reach).max())
-        length, best = min(1.0, limit), (0.0, 0.0)
+        length, best, highest = min(1.0, limit), 0.0, self.value
         for _ in range(14):
-            gain = float(self._at(length * gradient[None])[0]) - self.value
+            value = float(self._at(length * gradient[None])[0])
+            gain, promised = value - self.value, max(float(length * gradient @ gradient), 1e-300)
             # The top of the parabola through what is known, in units of this length.
-            top = 0.5 / max(1 - gain / (slope * length), 0.05)
-            if gain > max(best[0], 1e-4 * slope * length):
-                best = (gain, length)
+            top = 0.5 / max(1 - gain / promised, 0.05)
+            if value > highest and gain > 1e-4 * min(promised, 1e300):
+                best, highest = length, value
+                top = max(top, 3.0) if gain > 1e6 else top  # as up an exponential, it falls short
                 if top < 3 or length == limit:
                     break
                 length = min(length * min(top, 5), limit)
-            elif best[0]:
+            elif best:
                 break
             else:
-                length *= min(max(top, 0.1), 0.5)
-        if best[0] < 1e-4:
+                length *= min(top, 0.5) if top > 0.1 else 0.1
+        if highest - self.value < 1e-4:
             return None
-        self._radius *= 3 if best[1] == limit else 1
-        step = best[1] * gradient
-        self.value += best[0]
+        self._radius *= 3 if best == limit else 1
+        self.value, step = highest, best * gradient
         centre = self.frame.centre + self.frame.colour(step[None])[0]
         self.frame = Frame(centre, self.frame.factor, self.frame.inverse)
         return step

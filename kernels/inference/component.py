@@ -83,6 +83,22 @@ class Component:
         generator: np.random.Generator,
     ) -> "Component":
         """`states` are draws from the present fit. The newest points come last."""
+        try:
+            new = self._refitted(points, values, floor, states, generator)
+            if math.isfinite(new.offset + new.error + new.frame.log_volume()):
+                return new
+        except (ValueError, np.linalg.LinAlgError):  # the arithmetic overflowed
+            pass
+        return replace(self, fits=self.fits + 1)
+
+    def _refitted(
+        self,
+        points: Array,
+        values: Array,
+        floor: float,
+        states: Array,
+        generator: np.random.Generator,
+    ) -> "Component":
         frame = frame_of(states, self.frame)
         # Points far below the floor say little, and must not outnumber the others.
         high, low = np.flatnonzero(values > floor), np.flatnonzero(~(values > floor))

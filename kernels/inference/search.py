@@ -9,12 +9,14 @@ from scipy.spatial.distance import cdist
 
 from daslice.kernels.arrays import Array
 from daslice.kernels.inference.climb import Climber, Mode
+from daslice.kernels.inference.evidence import log_prior
 from daslice.kernels.inference.surface import Surface
 from daslice.kernels.target.frame import Frame
 
 MAX_MODES = 16
-_NEGLIGIBLE = 12.0  # in log mass; Laplace's estimate of it may be far off
+NEGLIGIBLE = 12.0  # in log mass; Laplace's estimate of it may be far off
 _DISTANT = 100.0  # in log mass: a climb that ends further down says nothing of the landscape
+FLOOR = -98.0  # a constant log-likelihood below it is taken to stand for -inf
 _WAVE = 4  # climbs side by side
 _MOST_SCOUTS = 2000
 
@@ -29,21 +31,25 @@ class Search:
     ) -> None:
         """`reach` is the prior's scale, or without one a guess from the start."""
         self.surface, self._each, self._generator, self._reach = surface, each, generator, reach
-        self._known: list[Mode] = []
+        self.known: list[Mode] = []
         self.points, self.values = np.empty((0, len(reach))), np.empty(0)
-        self.calls = 0
+        self.calls, self.ran_out, self._floor = 0, False, -np.inf
+        self.unusable_starts: list[Array] = []
+        self.holes: list[Array] = []  # those, and scouts that met -inf or a floor
 
     @property
     def modes(self) -> list[Mode]:
         """Those that are not negligible, heaviest first."""
-        modes = sorted(self._known, key=lambda mode: -mode.log_mass)
-        return [mode for mode in modes if mode.log_mass > modes[0].log_mass - _NEGLIGIBLE]
+        modes = sorted(self.known, key=lambda mode: -mode.log_mass)
+        return [mode for mode in modes if mode.log_mass >= modes[0].log_mass - NEGLIGIBLE]
 
     def run(self, starts: Array, most_calls: float) -> None:
         """`starts` are the user's, and may be none. Finds no mode if all is outside the support."""
         dim, prior = len(self._reach), self.surface.prior
         given = zip(starts, self._scout(starts), strict=True)
         first = [(x, value) for x, value in given if value > -np.inf]
+        self.unusable_starts = list(starts[~(self.values > -np.inf)])
+        self.holes = list(self.unusable_starts)
         scouts = self._ranked_scouts(prior) if prior else iter([])
         first = first or list(itertools.islice(scouts, max(1, 8 // (dim + 1))))
         if not first:
@@ -52,16 +58,17 @@ class Search:
         if prior is None:
             scouts = self._scouts_without_a_prior(first[0][0])
         quiet, calls = 0, self.calls
-        while self.calls < most_calls and len(self.modes) <= MAX_MODES:
+        while len(self.modes) <= MAX_MODES:
             # Where there is one local mode there are often more, and climbs may be cheap.
             spent = self.calls - calls
             if len(self.modes) > 1:
                 is_enough = quiet >= 64 or (quiet >= 12 and spent > 600)
-            elif len(self._known) > 1:
+            elif len(self.known) > 1:
                 is_enough = quiet >= 32 or (quiet >= 8 and spent > 400)
             else:
                 is_enough = quiet >= 16 or (quiet >= 4 and spent > 100)
-            if is_enough:
+            if is_enough or self.calls >= most_calls:
+                self.ran_out = not is_enough
                 return
             if not (wave := list(itertools.islice(scouts, _WAVE))):
                 return
@@ -79,7 +86,7 @@ class Search:
         measures: bool = True,
     ) -> None:
         """From points and their values. `shapes` are guesses at each, which may be good enough."""
-        known = list(self._known)
+        known = list(self.known)
         usual = self.modes[0].frame if known else None
 
         def ascend(index: int) -> Climber:
@@ -92,17 +99,28 @@ class Search:
             return climber
 
         for climber in sorted(self._each(ascend, range(len(starts))), key=lambda c: -c.value):
-            heaviest = self.modes[0].log_mass if self._known else -np.inf
-            matters = climber.mode.log_mass > heaviest - 2 * _NEGLIGIBLE
-            if matters and measures and not climber.is_known(self._known):
-                climber.measure(self._known)
-            if climber.mode.log_mass > heaviest - _DISTANT and not climber.is_known(self._known):
-                self._known = [
-                    *(mode for mode in self._known if not climber.same_hill(mode, climber.mode)),
+            heaviest = self.modes[0].log_mass if self.known else -np.inf
+            matters = climber.mode.log_mass >= heaviest - 2 * NEGLIGIBLE
+            if matters and measures and not climber.is_known(self.known):
+                climber.measure(self.known)
+            if climber.mode.log_mass >= heaviest - _DISTANT and not climber.is_known(self.known):
+                self.known = [
+                    *(mode for mode in self.known if not climber.same_hill(mode, climber.mode)),
                     climber.mode,
                 ]
             self.calls += climber.calls
             self._remember(np.concatenate(climber.points), np.concatenate(climber.values))
+
+    def _without_floor(self, points: Array, values: Array) -> Array:
+        """Many models return one very low number for -inf. No climb leads up from there."""
+        likelihoods = values - log_prior(self.surface.prior, points)
+        low = np.sort(likelihoods[np.isfinite(values) & (likelihoods < FLOOR)])
+        ties = np.flatnonzero(low[2:] - low[:-2] <= 1e-13 * np.abs(low[2:]))
+        if not len(ties):
+            return values
+        on_floor = np.isclose(likelihoods, low[ties[0]], rtol=1e-12, atol=0)
+        self._floor = max(self._floor, low[ties[0]] * 0.999)
+        return np.where(on_floor, -np.inf, values)
 
     def _scout(self, points: Array) -> Array:
         values = self.surface(points) if len(points) else np.empty(0)
@@ -128,12 +146,17 @@ class Search:
 
     def _ranked_scouts(self, spread: Frame, count: int = 32) -> Iterator[tuple[Array, float]]:
         """Draws from `spread`, first those that are far from any higher point."""
+        barren = 0
         for _ in range(_MOST_SCOUTS // count if count > 8 else 8):
             half = self._generator.standard_normal((count // 2, len(self._reach)))
             points = spread.centre + spread.colour(np.vstack([half, -half]))
-            values = self._scout(points)
-            peaks = np.vstack([points, *(mode.frame.centre for mode in self._known)])
-            heights = np.array([*values, *(mode.value for mode in self._known)])
+            values = self._without_floor(points, self._scout(points))
+            self.holes += list(points[values == -np.inf])
+            barren = 0 if values.max() > -np.inf else barren + 1
+            if barren > 6 and self.known and self.modes[0].value > self._floor:
+                return
+            peaks = np.vstack([points, *(mode.frame.centre for mode in self.known)])
+            heights = np.array([*values, *(mode.value for mode in self.known)])
             distances = cdist(spread.whiten(points), spread.whiten(peaks))
             isolation = np.where(heights > values[:, None], distances, np.inf).min(axis=1)
             isolation[values < np.median(values)] /= 2

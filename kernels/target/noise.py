@@ -52,6 +52,11 @@ class GaussianNoise:
         self._constant = -float(np.log(self._sd * math.sqrt(2 * math.pi)).sum())
 
     @property
+    def size(self) -> int:
+        """The number of residuals."""
+        return len(self._data)
+
+    @property
     def external(self) -> bool:
         return bool(getattr(self.forward, "external", False))
 

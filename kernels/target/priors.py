@@ -129,6 +129,8 @@ class Quantiles:
         # A start on a bound moves just inside it.
         on_bound = (values == self._support[0]) | (values == self._support[1])
         u = special.ndtri(np.where(on_bound, 1e-6, np.minimum(below, above)))
+        inside = (self._support[0] < values) & (values < self._support[1])
+        u = np.where(inside, np.maximum(u, -FARTHEST), u)
         return np.where(below < above, u, -u).reshape(len(values), -1)
 
     def _call(self, method: int, argument: Array) -> Array:

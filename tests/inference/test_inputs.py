@@ -71,7 +71,7 @@ def test_a_multivariate_normal_and_a_start_on_a_bound():
         ({"on_failure": "ignore"}, "on_failure must be"),
         ({"quantity": 3}, "quantity must be"),
         ({"log_likelihood": lambda x: (0.0, x)}, "quantity"),
-        ({"log_likelihood": lambda x: -math.inf}, "-inf, or fails, at all"),
+        ({"log_likelihood": lambda x: -math.inf}, "or fails, at all"),
         ({"log_likelihood": lambda x: math.nan}, "NaN at x"),
         ({"log_likelihood": lambda x: -(x[0] ** 2), "prior": None, "x0": [1, 1]}, "improper"),
     ],
@@ -84,8 +84,9 @@ def test_bad_input(options, message):
 @pytest.mark.parametrize(("most", "message"), [(20, "no posterior"), (600, "ran out. n_eff of")])
 def test_max_evals_gives_what_there_is_and_a_warning(most, message):
     counted = Counted(bowl)
-    with pytest.warns(daslice.DasliceWarning, match=message):
+    with pytest.warns(daslice.DasliceWarning) as caught:
         result = daslice.infer(counted, UNIT, max_evals=most, seed=1, progress=False)
+    assert message in str(caught[0].message)
     assert result.attrs["total_exact_evals"] == len(counted.arguments) <= most
     assert result.sizes["draw"] >= (50 if most > 20 else 1)
 
@@ -102,9 +103,22 @@ def test_arithmetic_that_fails_far_from_the_bulk_does_not_stop_a_run():
     def log_likelihood(x):
         return -50 * x @ x if x @ x < 1 else math.sqrt(-1)
 
-    result = infer(log_likelihood, UNIT)
+    result = infer(log_likelihood, x0=[0.1, 0.1])
     assert result.attrs["failed_evals"] > 0
-    assert_follows(result["x"][:, :, 0], stats.norm(0, 101**-0.5))
+    assert_follows(result["x"][:, :, 0], stats.norm(0, 0.1))
+    with pytest.warns(daslice.DasliceWarning, match="typical of the prior"):
+        daslice.infer(log_likelihood, UNIT, n_eff=200, seed=1)
+    with pytest.raises(ValueError, match=r"domain|expected"):
+        infer(log_likelihood, x0=[[0.1, 0.1], [3, 3]])
+
+
+def test_a_slip_in_a_quantity_costs_few_calls_and_no_draws():
+    with pytest.raises(KeyError):
+        infer(counted := Counted(lambda p: 0.0), {"a": stats.norm()}, quantity=lambda p: p["b"])
+    assert len(counted.arguments) <= 32
+    with pytest.raises(daslice.DasliceError, match="quantity 'f' is nan") as caught:
+        infer(bowl, UNIT, quantity=lambda x: math.nan if x[0] > 1.5 else 0.0)
+    assert caught.value.draws["x"].size > 0
 
 
 @pytest.mark.parametrize("value", [math.nan, np.ma.masked])

@@ -3,8 +3,11 @@
 import json
 import math
 import os
+import runpy
+import shutil
 import sys
 import time
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -66,12 +69,13 @@ def test_a_kill_loses_only_what_was_in_flight(tmp_path):
     assert calls.stat().st_size <= whole.attrs["total_exact_evals"] + 10
 
 
-def test_a_finished_run_costs_nothing_and_a_larger_n_eff_extends_it(tmp_path):
+def test_a_finished_run_costs_one_check_and_a_larger_n_eff_extends_it(tmp_path):
     first = short(counted := Counted(model), out=tmp_path)
     spent = len(counted.arguments)
-    xr.testing.assert_identical(short(Counted(model), out=tmp_path, seed=None), first)
+    xr.testing.assert_equal(short(again := Counted(model), out=tmp_path, seed=None), first)
+    assert len(again.arguments) == 1
     longer = short(counted, out=tmp_path, n_eff=900)
-    assert longer.attrs["total_exact_evals"] == len(counted.arguments) < spent + 900
+    assert longer.attrs["total_exact_evals"] == len(counted.arguments) + 1 < spent + 900
     xr.testing.assert_equal(longer.sel(draw=first["draw"]), first)
     assert daslice.estimate(longer)["n_eff"].min() >= 900
     short(counted, out=tmp_path)
@@ -89,7 +93,7 @@ def test_a_changed_model_is_refused(tmp_path, monkeypatch):
         ({"function": lambda p: model(p) + 0}, "its code or its data"),
         ({"prior": PRIOR | {"a": stats.gamma(4)}}, "the prior of a"),
         ({"seed": 2}, "seed: was 1"),
-        ({"n_eff": 900}, "the log-likelihood at a ="),
+        ({}, "the log-likelihood at a ="),
     ]:
         with pytest.raises(daslice.DasliceError, match=message):
             short(**{"function": reads_outside} | changes, out=tmp_path)
@@ -113,7 +117,36 @@ def test_a_run_that_cannot_be_repeated_keeps_its_draws_and_grows(tmp_path):
     longer = short(out=tmp_path, n_eff=900)
     xr.testing.assert_equal(longer.sel(draw=first["draw"]), first)
     assert_follows(longer["a"], stats.gamma(3, scale=0.5))
-    xr.testing.assert_identical(short(out=tmp_path, n_eff=900), longer)
+    xr.testing.assert_equal(short(out=tmp_path, n_eff=900), longer)
+
+
+class Counting:
+    def __init__(self, bound=math.inf, fails_at=0):
+        self.calls, self.bound, self.fails_at = 0, bound, fails_at
+
+    def __call__(self, p):
+        self.calls += 1
+        return (
+            math.nan
+            if self.calls == self.fails_at
+            else model(p)
+            if p["a"] < self.bound
+            else -math.inf
+        )
+
+
+def test_a_model_that_counts_its_calls_is_judged_by_its_values(tmp_path):
+    short(Counting(), out=tmp_path)
+    with pytest.raises(daslice.DasliceError, match="is -inf"):
+        short(Counting(bound=2.5), out=tmp_path)
+
+
+def test_a_failure_that_passes_does_not_spoil_the_folder(tmp_path):
+    with pytest.raises(KeyError):
+        short(prior={"b": stats.norm()}, out=tmp_path)
+    with pytest.raises(daslice.DasliceError, match="NaN"):
+        short(Counting(fails_at=500), out=tmp_path)
+    xr.testing.assert_equal(short(Counting(), out=tmp_path), short())
 
 
 def fragile(p):
@@ -135,3 +168,15 @@ def test_failures_of_every_kind_can_be_rejected(tmp_path):
         result = daslice.infer(fragile, on_failure="reject", **options)
     assert result.attrs["failed_evals"] > 4
     assert_follows(result["a"], stats.truncnorm(-3.2, 1))
+
+
+def test_format_1_opens_resumes_and_grows(tmp_path):
+    fixture = Path(__file__).parents[1] / "stores" / "inference-1"
+    given = runpy.run_path(str(fixture / "model.py"), run_name="__main__")
+    folder = shutil.copytree(fixture / "run", tmp_path / "copy")
+    stored = daslice.load(folder)
+    grown = infer(given["log_likelihood"], given["PRIOR"], n_eff=1000, out=folder)
+    xr.testing.assert_allclose(grown.sel(draw=stored["draw"]), stored, rtol=1e-6)
+    assert grown.attrs["total_exact_evals"] < 2500
+    assert_follows(grown["rate"], stats.gamma(3, scale=0.5))
+    assert_follows(grown["shift"][:, :, 1], stats.norm(0.5, 0.5**0.5))

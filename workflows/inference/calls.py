@@ -55,6 +55,7 @@ class Calls:
         self._seconds: deque[float] = deque(maxlen=500)
         self._lock, self._is_stopped, self._is_nested = threading.Lock(), False, False
         self._has_missed = False
+        self._starts = {row.tobytes() for row in model.space.rows(model.space.starts())}
 
     def evaluate(self, points: Array) -> Evaluations:
         with self._lock:
@@ -68,8 +69,11 @@ class Calls:
             self.failed += [r for r, o in zip(rows, outcomes, strict=True) if o.status == FAILED]
             self._seconds += [outcome.seconds for outcome in outcomes]
             self.latest += values.tolist()
+            is_first = values.max() > self.best[0] == -math.inf
             if values.max() > self.best[0]:
                 self.best = (values.max(), rows[values.argmax()])
+        if is_first:
+            self._model.try_quantities(self.best[1])
         self._tick(self.count)
         self._check_replay()
         if not self.with_residuals:
@@ -109,19 +113,18 @@ class Calls:
             self.choices[name] = self._folder.choice(name, measure) if self._folder else measure()
         return self.choices[name]
 
-    def fresh(self, row: Array) -> Outcome:
+    def fresh(self, row: Array, with_residuals: bool = False) -> Outcome:
         """One evaluation that is neither looked up nor stored."""
         if self._submit is None:
             with self._users_threads():
-                return self._judged(row, functools.partial(self._model.call, row, False))
-        return self._judged(row, self._submit(row, False).result)
+                return self._judged(row, functools.partial(self._model.call, row, with_residuals))
+        return self._judged(row, self._submit(row, with_residuals).result)
 
     def _outcomes(self, rows: Array) -> list[Outcome]:
         found: list[Any] = [self._stored(row) for row in rows]
         new = [index for index, outcome in enumerate(found) if outcome is None]
         if new and self._folder:
             self._has_missed = True
-            self._folder.check_once(self.fresh)
         if self._submit is None:
             with self._users_threads():
                 for index in new:
@@ -145,7 +148,11 @@ class Calls:
             with self._lock:
                 self.count -= 1
             return Outcome(FINE, -math.inf, 0.0)
-        return self._folder.journal.take(row) if self._folder else None
+        outcome = self._folder.journal.take(row) if self._folder else None
+        if self._folder and self._folder.retries_failures and outcome and outcome.status == FAILED:
+            outcome = self.fresh(row, self.with_residuals)
+            self._folder.retried(row, outcome)
+        return outcome
 
     def _sent(self, row: Array) -> "Future[Outcome]":
         """Stored by whichever thread the answer arrives in, so at once."""
@@ -188,7 +195,7 @@ class Calls:
             error.add_note(f"The model was evaluated at {self._space.show(row)}")
         if not self._model.rejects_failures:
             advise(error)
-            if not may_be_absurd:
+            if not may_be_absurd or row.tobytes() in self._starts:
                 raise error
         # Our own probes go where no posterior does, so the bulk decides whether this one counts.
         if len(self.errors) < 1000:

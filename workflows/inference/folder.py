@@ -1,7 +1,6 @@
 """The folder of `infer(out=...)`: what the run is, its evaluations, and its draws."""
 
 import json
-import platform
 import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -13,44 +12,69 @@ import numpy as np
 import xarray as xr
 
 from daslice.kernels.arrays import Array
-from daslice.kernels.errors import InputError, SweepError, option
+from daslice.kernels.errors import InputError, SweepError
 from daslice.kernels.inference.strategy import Plan
-from daslice.study.model.probe import probes_differ
 from daslice.workflows.inference.journal import CHECK, FINE, Journal, Outcome
+from daslice.workflows.inference.manifest import (
+    FORMAT_VERSION,
+    JOURNAL,
+    MANIFEST,
+    differences,
+    new_manifest,
+    python_version,
+    read_manifest,
+    refusal,
+)
 from daslice.workflows.inference.model import InferredModel
 from daslice.workflows.results.reader import DRAWS, Results, write_dataset
 from daslice.workflows.store.cell_files import pack, unpack
 from daslice.workflows.store.folder import Store
 
-FORMAT_VERSION = 1
-MANIFEST, _JOURNAL, _EARLIER = "inference.json", "evaluations.bin", "earlier.npz"
-_THOROUGH_CHECKS = 6
+_EARLIER = "earlier.npz"
+_THOROUGH_CHECKS = 12
 
 
 class Folder:
-    def __init__(self, store: Store, model: InferredModel, manifest: dict[str, Any]) -> None:
-        self._store, self._model, self._manifest = store, model, manifest
-        self.plan = Plan(**manifest["plan"])
-        self.journal = Journal(store.path / _JOURNAL, model.space.dim)
-        self.journal.replay_from(manifest["replay_from"])
-        self._identity, self._is_checked = model.identity(), not self.journal.count
-        self._lock, self._is_first = threading.Lock(), True
+    def __init__(
+        self, store: Store, model: InferredModel, old: dict[str, Any], new: dict[str, Any]
+    ) -> None:
+        self._store, self._model, self._manifest = store, model, old
+        self.journal = Journal(store.path / JOURNAL, model.space.dim)
+        self.journal.replay_from(old["replay_from"])
+        self._identity, self._lock, self._is_first = new["model"], threading.Lock(), True
+        budgets = old["plan"]["max_evals"], new["plan"]["max_evals"]
+        self.plan = replace(Plan(**old["plan"]), max_evals=max(budgets) if all(budgets) else None)
+        has_given_up = new["rejects"] and not old["rejects"]
+        self.retries_failures = not has_given_up and (
+            old["ended_in_failure"] or any(old[key] != new[key] for key in ("rejects", "timeout"))
+        )
+        self._settings = {key: new[key] for key in ("rejects", "timeout")}
 
-    def verify(self, evaluate: Callable[[Array], Outcome]) -> None:
+    def begin(self) -> None:
+        self._update(plan=asdict(self.plan), **self._settings)
+
+    def verify(self, evaluate: Callable[[Array], Outcome], note: Callable[[str], None]) -> None:
         """Refuse a changed model. One that changes itself, as by a cache, is judged by values."""
-        old = self._manifest
-        if self._identity != old["model"] and self.journal.count:
-            if not old["changes_itself"] and old["python"] == _python():
-                raise self._refusal(["the likelihood or an approximation: its code or its data"])
-            self._check(evaluate, _THOROUGH_CHECKS)
-        if not self.journal.count:
-            self._update(model=self._identity, python=_python())
+        old, differs = self._manifest, self._identity != self._manifest["model"]
+        if differs and not old["changes_itself"] and old["python"] == python_version():
+            raise self._refusal(["the likelihood or an approximation: its code or its data"])
+        self._check(evaluate, thoroughly=differs)  # a file that the model reads may differ
+        if differs:
+            note("The model's state differs from the stored run's, but the values checked agree.")
+        if self.journal.damaged:
+            note(f"{self.journal.damaged:,} stored evaluations are damaged, and are left out.")
 
-    def check_once(self, evaluate: Callable[[Array], Outcome]) -> None:
-        """Before a new evaluation joins the old ones: a file that the model reads may differ."""
-        with self._lock:
-            if not self._is_checked:
-                self._check(evaluate, 1)
+    def ended(self, in_failure: bool) -> None:
+        self.notice_own_changes()
+        if in_failure != self._manifest["ended_in_failure"]:
+            self._update(ended_in_failure=in_failure)
+
+    def retried(self, row: Array, outcome: Outcome) -> None:
+        """If a stored failure has passed, the stored draws are of another posterior."""
+        if outcome.status == FINE:
+            with self._lock:
+                self._update(draws_stand=False)
+        self.journal.append(row, outcome._replace(status=FINE if outcome.status == FINE else CHECK))
 
     def keep(self, row: Array, outcome: Outcome) -> None:
         with self._lock:
@@ -71,7 +95,8 @@ class Folder:
     def known(self) -> tuple[Array, Array]:
         """The rows and log-likelihoods from before the part that is replayed."""
         first = self._manifest["replay_from"]
-        return self.journal.rows[:first], self.journal.values[:first]
+        fine = self.journal.statuses[:first] == FINE
+        return self.journal.rows[:first][fine], self.journal.values[:first][fine]
 
     def earlier_draws(self) -> Array | None:
         """The rows that were kept before the part that is replayed."""
@@ -80,24 +105,25 @@ class Folder:
 
     def begin_anew(self) -> None:
         """Go on from what is stored, where the run that stored it cannot be repeated."""
-        if (stored := self._stored_draws()) is not None:
+        if self._manifest["draws_stand"] and (stored := self._stored_draws()) is not None:
             parts = [stored[name].values for name in self._model.space.shapes]
             rows = np.concatenate([p.reshape(*p.shape[:2], -1) for p in parts], axis=2)
             self._store.write(self._store.path / _EARLIER, pack({"rows": rows}))
             self.plan = replace(self.plan, chains=len(rows))
         self.journal.__exit__()
-        self.journal = Journal(self._store.path / _JOURNAL, self._model.space.dim)
+        self.journal = Journal(self._store.path / JOURNAL, self._model.space.dim)
         self.journal.replay_from(self.journal.count)
         self.plan = replace(self.plan, renewals=self.plan.renewals + 1)
         self._update(replay_from=self.journal.count, plan=asdict(self.plan), choices={})
 
-    def save(self, result: xr.Dataset) -> None:
-        """Never over draws that got further."""
+    def save(self, result: xr.Dataset, stands: bool) -> None:
+        """Never over draws that got further. `stands`: whether a later run may build on it."""
 
         def reach(draws: xr.Dataset) -> tuple[int, int]:
             return draws.attrs["learning_exact_evals"], draws.sizes["draw"]
 
         if (stored := self._stored_draws()) is None or reach(result) >= reach(stored):
+            self._update(draws_stand=stands)
             write_dataset(self._store, DRAWS, result.assign_attrs(format_version=FORMAT_VERSION))
 
     def _stored_draws(self) -> xr.Dataset | None:
@@ -106,15 +132,17 @@ class Folder:
         except (InputError, SweepError):  # damaged, and derived from the journal anyway
             return None
 
-    def _check(self, evaluate: Callable[[Array], Outcome], count: int) -> None:
-        journal, self._is_checked = self.journal, True
+    def _check(self, evaluate: Callable[[Array], Outcome], thoroughly: bool) -> None:
+        journal = self.journal
         usable = np.flatnonzero((journal.statuses == FINE) & np.isfinite(journal.values))
-        highest = usable[np.argsort(-journal.values[usable])]
-        places = np.unique((np.linspace(0.3, 0.95, count) * len(highest)).astype(int))
-        for index in highest[places[: len(highest)]]:
+        chosen = list(usable[-1:])
+        if thoroughly and len(usable):  # a new bound would show at the edges
+            high = usable[journal.values[usable] >= np.quantile(journal.values[usable], 0.1)]
+            ends = np.column_stack([journal.rows[high].argmin(0), journal.rows[high].argmax(0)])
+            chosen += list(high[ends.ravel()[:_THOROUGH_CHECKS]])
+        for index in dict.fromkeys(chosen):
             row, old = journal.rows[index], journal.values[index]
-            new = evaluate(row)
-            if not np.isclose(new.value, old, rtol=1e-9, atol=1e-6):
+            if not np.isclose((new := evaluate(row)).value, old, rtol=1e-9, atol=1e-6):
                 point = self._model.space.show(row)
                 raise self._refusal([f"the log-likelihood at {point}: was {old}, is {new.value}"])
             journal.append(row, new._replace(status=CHECK))
@@ -125,80 +153,33 @@ class Folder:
         self._store.write(self._store.path / MANIFEST, content)
 
     def _refusal(self, changes: list[str]) -> SweepError:
-        return _refusal(self._store.path, changes)
+        return refusal(self._store.path, changes)
 
 
 @contextmanager
-def open_folder(path: Path, model: InferredModel, plan: Plan, is_seeded: bool) -> Iterator[Folder]:
+def open_folder(
+    path: Path, model: InferredModel, plan: Plan, is_seeded: bool, timeout: float | None
+) -> Iterator[Folder]:
     """An old folder keeps its plan, so that the run repeats itself up to where it was."""
-    store, space = Store(path.expanduser()), model.space
-    new = {
-        "format_version": FORMAT_VERSION,
-        "plan": asdict(plan),
-        "parameters": space.labels,
-        "prior": space.signature(),
-        "starts": space.rows(space.starts()).ravel().tolist(),
-        "model": None,
-        "python": _python(),
-        "changes_itself": False,
-        "choices": {},
-        "replay_from": 0,
-    }
+    store = Store(path.expanduser())
+    new = new_manifest(model, plan, timeout)
     with store.locked():
-        if (old := _read_manifest(store)) and (changes := _changes(old, new, is_seeded)):
-            raise _refusal(store.path, changes)
+        old = read_manifest(store)
+        if old and not _holds_a_value(store.path / JOURNAL, len(old["parameters"])):
+            old = None
+        if old and (changes := differences(old, new, is_seeded)):
+            raise refusal(store.path, changes)
         if old is None:
+            (store.path / JOURNAL).unlink(missing_ok=True)
             store.write(store.path / MANIFEST, json.dumps(new).encode())
-        folder = Folder(store, model, old or new)
+        folder = Folder(store, model, old or dict(new), new)
         try:
             yield folder
         finally:
             folder.journal.__exit__()
 
 
-def _read_manifest(store: Store) -> dict[str, Any] | None:
-    path = store.path / MANIFEST
-    if not path.exists():
-        if any((store.path / name).exists() for name in ("study.json", _JOURNAL, DRAWS)):
-            raise SweepError(f"{store.path} holds other results. Choose another {option('out')}.")
-        return None
-    try:
-        manifest = json.loads(path.read_bytes())
-        version = int(manifest["format_version"])
-    except (ValueError, KeyError, TypeError) as error:
-        raise SweepError(f"{path} is damaged ({error!r}). Restore it from a copy.") from None
-    if version > FORMAT_VERSION:
-        raise SweepError(
-            f"{store.path} is in format {version}, and this daslice reads up to format "
-            f"{FORMAT_VERSION}. Upgrade daslice."
-        )
-    return manifest
-
-
-def _changes(old: dict[str, Any], new: dict[str, Any], is_seeded: bool) -> list[str]:
-    if old["parameters"] != new["parameters"]:
-        return [f"the parameters: were {', '.join(old['parameters'][:20])}"]
-    changes = [
-        f"the prior of {label}"
-        for label, values in old["prior"].items()
-        if len(values) != len(now := new["prior"][label])
-        or not np.allclose(values, now, rtol=1e-9, atol=0)
-    ]
-    if not changes and probes_differ({"x0": old["starts"]}, {"x0": new["starts"]}):
-        changes.append("x0")
-    for key, is_given in (("seed", is_seeded), ("chains", new["plan"]["chains"] is not None)):
-        if is_given and old["plan"][key] != new["plan"][key]:
-            changes.append(f"{key}: was {old['plan'][key] or 'not given'}, is {new['plan'][key]}")
-    return changes[:20]
-
-
-def _refusal(path: Path, changes: list[str]) -> SweepError:
-    return SweepError(
-        f"{path} holds evaluations of a different model or run. What differs:\n"
-        + "".join(f"  - {change}\n" for change in changes)
-        + f"Nothing was changed. Undo that to go on here, or choose another {option('out')}."
-    )
-
-
-def _python() -> str:
-    return ".".join(platform.python_version_tuple()[:2])
+def _holds_a_value(path: Path, dim: int) -> bool:
+    """If every call so far has failed, a corrected one may have the folder."""
+    with Journal(path, dim) as journal:
+        return bool((journal.statuses == FINE).any()) or path.with_name(DRAWS).exists()

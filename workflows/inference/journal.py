@@ -52,6 +52,13 @@ class Journal(AbstractContextManager["Journal"]):
     def replay_from(self, first: int) -> None:
         """Offer the stored records from this one on, each once."""
         self._unused = (self.statuses != CHECK) & (np.arange(len(self.rows)) >= first)
+        mended = (
+            {row.tobytes() for row in self.rows[self.statuses == FINE]}
+            if (self.statuses == FAILED).any()
+            else set()
+        )
+        for index in np.flatnonzero(self.statuses == FAILED):
+            self._unused[index] &= self.rows[index].tobytes() not in mended
         self.unused = int(self._unused.sum())
         self._by_point: dict[bytes, list[int]] = defaultdict(list)
         for index in np.flatnonzero(self._unused).tolist():

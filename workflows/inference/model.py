@@ -2,6 +2,7 @@
 
 import functools
 import math
+import threading
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -9,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from daslice.kernels.arrays import Array, as_number
-from daslice.kernels.errors import InputError
+from daslice.kernels.errors import InputError, SamplingError
 from daslice.kernels.inference.oracle import Level
 from daslice.kernels.target.failures import advise, is_failure
 from daslice.kernels.target.noise import GaussianNoise
@@ -34,9 +35,10 @@ class InferredModel:
         if given is not None and not (functions and all(map(callable, functions))):
             raise InputError("quantity must be a function, or a dict of named functions")
         self._quantities: Quantities | None = None
+        self._one_at_a_time = threading.Lock()  # an approximation need not be thread-safe
         self._exact: Any = self.subject.given_level(self.keys[-1])
         self.has_residuals = isinstance(self._exact, GaussianNoise)
-        self.outputs: int = len(self._exact._data) if isinstance(self._exact, GaussianNoise) else 0
+        self.outputs: int = self._exact.size if isinstance(self._exact, GaussianNoise) else 0
 
     @property
     def quantity_names(self) -> list[str]:
@@ -58,6 +60,17 @@ class InferredModel:
         values = self._quantities(flat[is_new], slice(None))[np.cumsum(is_new) - 1]
         return np.concatenate([rows, values.reshape(*rows.shape[:2], -1)], axis=2)
 
+    def try_quantities(self, row: Array) -> None:
+        """Find a slip in them before much is paid for. Far out, their arithmetic may fail."""
+        try:
+            self.with_quantities(row[None, None])
+        except Exception as error:
+            if not (isinstance(error, SamplingError) or is_arithmetic(error)):
+                raise
+
+    def drop_quantities(self) -> None:
+        self.quantity = self._quantities = None
+
     def cheap_levels(self) -> list[Level]:
         return [self._cheap_level(self.subject.given_level(key)) for key in self.keys[:-1]]
 
@@ -73,16 +86,17 @@ class InferredModel:
             return value if value < math.inf else -math.inf
 
         log_likelihood = functools.partial(self._guarded, number, -math.inf)
-        if not (isinstance(function, GaussianNoise) and len(function._data) == self.outputs):
+        if not (isinstance(function, GaussianNoise) and function.size == self.outputs):
             return Level(log_likelihood, None)
         missing = np.full(self.outputs, np.nan)
         return Level(log_likelihood, functools.partial(self._guarded, function.residuals, missing))
 
     def _guarded(self, function: Callable[[Any], Any], failed: Any, u: Array) -> Any:
-        self.approx_evals += 1
         named = self.space.named
         try:
-            return function(named.argument(u) if named else u.copy())
+            with self._one_at_a_time:
+                self.approx_evals += 1
+                return function(named.argument(u) if named else u.copy())
         except Exception as error:
             if is_failure(error) and (self.rejects_failures or is_arithmetic(error)):
                 return failed

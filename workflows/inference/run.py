@@ -48,12 +48,17 @@ def run_inference(
     with ExitStack() as stack:
         folder = None
         if setting.out is not None:
-            folder = stack.enter_context(open_folder(setting.out, model, plan, setting.is_seeded))
+            folder = stack.enter_context(
+                open_folder(setting.out, model, plan, setting.is_seeded, setting.timeout)
+            )
         submit = _submitter(model, setting, progress, stack)
         users = stack.enter_context(_own_arithmetic(setting.threads))
         if folder:
-            stack.callback(folder.notice_own_changes)
-            folder.verify(Calls(model, folder, submit, users, progress.phase, progress.calls).fresh)
+            folder.verify(
+                Calls(model, folder, submit, users, progress.phase, progress.calls).fresh,
+                progress.note,
+            )
+            folder.begin()
         while True:
             calls = Calls(model, folder, submit, users, progress.phase, progress.calls)
             calls.most = plan.max_evals or math.inf
@@ -62,8 +67,8 @@ def run_inference(
             except Diverged:
                 assert folder is not None
                 progress.note(
-                    "This version or machine does not repeat the stored run. It goes on from the "
-                    "stored evaluations and draws instead."
+                    "This call does not repeat the stored run, as under another version or a larger "
+                    "max_evals. It learns from the stored evaluations instead."
                 )
                 folder.begin_anew()
                 model.space.restore_cuts()
@@ -81,7 +86,7 @@ def _sample(
         if folder:
             result.attrs["total_exact_evals"] = folder.journal.count
             if sampling.has_draws:
-                folder.save(result)
+                folder.save(result, sampling.stands)
         return result, doubts
 
     try:
@@ -94,9 +99,13 @@ def _sample(
             if sampling.has_draws:
                 vars(error)["draws"] = finish()[0]
                 error.add_note("The draws made so far are this exception's attribute `draws`.")
+        if folder:
+            folder.ended(in_failure=isinstance(error, Exception))
         if folder and folder.journal.count:
             error.add_note("The evaluations are stored, and the same call goes on from them.")
         raise
+    if folder:
+        folder.ended(in_failure=False)
     return finish()
 
 

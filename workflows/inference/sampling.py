@@ -9,15 +9,20 @@ import numpy as np
 import xarray as xr
 
 from daslice.kernels.arrays import Array
-from daslice.kernels.checks.rounding import grid_doubt, rounding_doubt
 from daslice.kernels.errors import SamplingError
 from daslice.kernels.inference.evidence import UNKNOWN, log_prior
 from daslice.kernels.inference.kept import KeptChains
 from daslice.kernels.inference.oracle import OutOfCalls
 from daslice.kernels.inference.stopping import next_stretch, standing
 from daslice.kernels.inference.strategy import Attempt, Plan, Strategy
-from daslice.kernels.target.failures import ADVICE, bordering
+from daslice.kernels.target.failures import ADVICE
 from daslice.workflows.inference.calls import Calls
+from daslice.workflows.inference.doubts import (
+    failure_in_the_bulk,
+    on_failures,
+    on_length,
+    on_values,
+)
 from daslice.workflows.inference.model import InferredModel
 
 _PATIENCE = 3000  # steps for each effective sample asked for, before chains count as stuck
@@ -41,11 +46,17 @@ class Sampling:
         self._chains: KeptChains | None = None
         self._states: list[Array] = []
         self._columns: list[Array] = []
-        self._learning_calls, self._shortfall = 0, ""
+        self._learning_calls, self._shortfall, self._is_given_up = 0, "", False
 
     @property
     def has_draws(self) -> bool:
         return bool(self._columns)
+
+    @property
+    def stands(self) -> bool:
+        """Whether the draws so far lack nothing but length."""
+        is_in_doubt = self._chains is None or self._chains.doubts() or self._is_given_up
+        return not (self._strategy.is_cramped or is_in_doubt)
 
     def run(self, n_eff: int, known: tuple[Array, Array] | None) -> None:
         """`known` are rows and log-likelihoods that are already paid for."""
@@ -56,10 +67,11 @@ class Sampling:
                 self._learning_calls = self._calls.count
                 first = [] if self._earlier is None else [self._earlier]
                 self._columns = list(map(self._model.with_quantities, first))
-                self._calls.with_residuals = False
+                self._calls.with_residuals = self._is_given_up = False
+                self._calls.latest.clear()
                 if self._keep_going(max(n_eff, _LEAST_N_EFF), attempt):
                     return
-                self._calls.with_residuals = self._model.has_residuals
+                self._calls.with_residuals, self._is_given_up = self._model.has_residuals, True
         except OutOfCalls:
             self._shortfall = f"max_evals = {self._calls.most:,} ran out"
         except SamplingError:
@@ -73,18 +85,17 @@ class Sampling:
         best = np.tile(calls.best[1], (self._plan.chains or 1, 1, 1))
         columns = self._joined() if self._columns else self._model.with_quantities(best)
         evidence = chains.evidence() if chains and calls.prior else UNKNOWN
-        doubts = [*self._doubts_on_length(columns, n_eff), *self._strategy.doubts, *calls.notes]
-        doubts += filter(None, [rounding_doubt(np.array(calls.latest))])
+        doubts = [
+            *on_length(self._shortfall, self._model, columns if self._columns else None, n_eff),
+            *self._strategy.doubts,
+            *calls.notes,
+        ]
         if chains:
-            states = self._all_states()
-            doubts += [*chains.doubts(), *filter(None, [grid_doubt(states.min(0), states.max(0))])]
-            doubts += self._space.named.doubts(states) if self._space.named else []
-            if (row := self._failure_in_the_bulk()) is not None:
-                doubts.append(
-                    f"{len(calls.failed):,} evaluations failed and were counted as outside the "
-                    "support, and they border the posterior's bulk, as at "
-                    f"{self._space.show(row)}. The draws are of the posterior without those points."
-                )
+            doubts += [
+                *chains.doubts(),
+                *on_values(calls, self._space, columns, self._all_states()),
+                *on_failures(calls, self._model, self._all_states),
+            ]
         return self._space.dataset(columns, self._model.quantity_names).assign_attrs(
             method=chains.method if chains else "No sampling: the run ended before it.",
             seed=self._plan.seed,
@@ -102,7 +113,7 @@ class Sampling:
         space, strategy = self._space, self._strategy
         if space.has_circles:
             first = space.cut_away_from(strategy.first_mode())
-            strategy.start_at(np.vstack([first, space.starts()[1:]]))
+            strategy.start_at(np.vstack([first, space.starts()]))
         if known is not None and len(known[0]):
             points = space.coordinates(known[0])
             usable = np.isfinite(points).all(axis=1)
@@ -122,7 +133,7 @@ class Sampling:
                 stretch = max(1, min(stretch, int((calls.most - calls.count) / cost)))
             self._states.append(states := chains.advance(stretch))
             rows = self._space.rows(states.reshape(-1, calls.dim)).reshape(width, stretch, -1)
-            self._columns.append(self._model.with_quantities(rows))
+            self._keep(rows)
             steps += stretch
             self._stop_on_a_failure_in_the_bulk()
             if attempt.disappoints():
@@ -143,6 +154,14 @@ class Sampling:
                 self._shortfall = "the chains mix too slowly to go on"
                 return True
 
+    def _keep(self, rows: Array) -> None:
+        try:
+            self._columns.append(self._model.with_quantities(rows))
+        except Exception:  # the draws are fine, and go with the error
+            self._columns = [*(part[:, :, : rows.shape[2]] for part in self._columns), rows]
+            self._model.drop_quantities()
+            raise
+
     def _joined(self) -> Array:
         self._columns = [np.concatenate(self._columns, axis=1)]
         return self._columns[0]
@@ -151,36 +170,12 @@ class Sampling:
         self._states = [np.concatenate(self._states, axis=1)]
         return self._states[0].reshape(-1, self._calls.dim)
 
-    def _failure_in_the_bulk(self) -> Array | None:
-        if not self._calls.failed:
-            return None
-        rows = np.array(self._calls.failed)
-        points = np.clip(self._space.coordinates(rows), -1e100, 1e100)
-        near = bordering(points, self._all_states())
-        return None if near is None else rows[(points == near).all(axis=1).argmax()]
-
     def _stop_on_a_failure_in_the_bulk(self) -> None:
-        if self._model.rejects_failures or (row := self._failure_in_the_bulk()) is None:
+        if (
+            self._model.rejects_failures
+            or (row := failure_in_the_bulk(self._calls, self._space, self._all_states)) is None
+        ):
             return
         raise self._calls.errors.get(row.tobytes()) or SamplingError(
             f"the log-likelihood failed at {self._space.show(row)}.\n{ADVICE}"
         )
-
-    def _doubts_on_length(self, columns: Array, n_eff: int) -> list[str]:
-        if not self._shortfall:
-            return []
-        if not self._columns:
-            return [
-                f"This is no posterior: {self._shortfall} before sampling began, and the result "
-                "holds only the best point found. Raise max_evals."
-            ]
-        reached = standing(columns, len(self._space.labels))
-        if reached.share_done(n_eff) >= 1:
-            return []
-        labels = [*self._space.labels, *self._model.quantity_names]
-        (bulk, a), (tail, b), (r_hat, c) = reached
-        return [
-            f"Do not trust this result: {self._shortfall}. n_eff of {labels[a]} is {bulk:,.0f}, "
-            f"of the {n_eff:,} asked for; in the tails of {labels[b]} it is {tail:,.0f}; and "
-            f"R-hat of {labels[c]} is {r_hat:.3f}."
-        ]

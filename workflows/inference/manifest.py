@@ -1,0 +1,87 @@
+"""inference.json: what a folder's evaluations are of, and the plan that a later call repeats."""
+
+import json
+import platform
+from dataclasses import asdict
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from daslice.kernels.errors import SweepError, option
+from daslice.kernels.inference.strategy import Plan
+from daslice.study.model.probe import probes_differ
+from daslice.workflows.inference.model import InferredModel
+from daslice.workflows.results.reader import DRAWS
+from daslice.workflows.store.folder import Store
+
+FORMAT_VERSION = 1
+MANIFEST, JOURNAL = "inference.json", "evaluations.bin"
+
+
+def new_manifest(model: InferredModel, plan: Plan, timeout: float | None) -> dict[str, Any]:
+    space = model.space
+    return {
+        "format_version": FORMAT_VERSION,
+        "plan": asdict(plan),
+        "parameters": space.labels,
+        "prior": space.signature(),
+        "starts": space.rows(space.starts()).ravel().tolist(),
+        "model": model.identity(),
+        "rejects": model.rejects_failures,
+        "timeout": timeout,
+        "ended_in_failure": False,
+        "draws_stand": False,
+        "python": python_version(),
+        "changes_itself": False,
+        "choices": {},
+        "replay_from": 0,
+    }
+
+
+def read_manifest(store: Store) -> dict[str, Any] | None:
+    path = store.path / MANIFEST
+    if not path.exists():
+        if any((store.path / name).exists() for name in ("study.json", JOURNAL, DRAWS)):
+            raise SweepError(f"{store.path} holds other results. Choose another {option('out')}.")
+        return None
+    try:
+        manifest = json.loads(path.read_bytes())
+        version = int(manifest["format_version"])
+    except (ValueError, KeyError, TypeError) as error:
+        raise SweepError(f"{path} is damaged ({error!r}). Restore it from a copy.") from None
+    if version > FORMAT_VERSION:
+        raise SweepError(
+            f"{store.path} is in format {version}, and this daslice reads up to format "
+            f"{FORMAT_VERSION}. Upgrade daslice."
+        )
+    return manifest
+
+
+def differences(old: dict[str, Any], new: dict[str, Any], is_seeded: bool) -> list[str]:
+    if old["parameters"] != new["parameters"]:
+        return [f"the parameters: were {', '.join(old['parameters'][:20])}"]
+    changes = [
+        f"the prior of {label}"
+        for label, values in old["prior"].items()
+        if len(values) != len(now := new["prior"][label])
+        or not np.allclose(values, now, rtol=1e-9, atol=0)
+    ]
+    if not changes and probes_differ({"x0": old["starts"]}, {"x0": new["starts"]}):
+        changes.append("x0")
+    for key, is_given in (("seed", is_seeded), ("chains", new["plan"]["chains"] is not None)):
+        if is_given and old["plan"][key] != new["plan"][key]:
+            changes.append(f"{key}: was {old['plan'][key] or 'not given'}, is {new['plan'][key]}")
+    return changes[:20]
+
+
+def refusal(path: Path, changes: list[str]) -> SweepError:
+    return SweepError(
+        f"{path} holds evaluations of a different model or run. What differs:\n"
+        + "".join(f"  - {change}\n" for change in changes)
+        + f"Nothing was changed. Undo that to go on here, or choose another {option('out')}."
+    )
+
+
+def python_version() -> str:
+    return ".".join(platform.python_version_tuple()[:2])
