@@ -57,7 +57,7 @@ class Journal(AbstractContextManager["Journal"]):
             if (self.statuses == FAILED).any()
             else set()
         )
-        for index in np.flatnonzero(self.statuses == FAILED):
+        for index in np.flatnonzero(self.statuses == FAILED).tolist():
             self._unused[index] &= self.rows[index].tobytes() not in mended
         self.unused = int(self._unused.sum())
         self._by_point: dict[bytes, list[int]] = defaultdict(list)

@@ -67,8 +67,8 @@ def run_inference(
             except Diverged:
                 assert folder is not None
                 progress.note(
-                    "This call does not repeat the stored run, as under another version or a larger "
-                    "max_evals. It learns from the stored evaluations instead."
+                    "This call does not repeat the stored run, as under another version or a "
+                    "larger max_evals. It learns from the stored evaluations instead."
                 )
                 folder.begin_anew()
                 model.space.restore_cuts()
