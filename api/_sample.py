@@ -92,10 +92,9 @@ def sample(
     if threads is not None:
         check_count("threads", threads, 1)
     where = Where(client=client)
-    levels, parameters = checked_levels(log_likelihood, approx), None
+    parameters = None
     if isinstance(prior, Mapping):
         parameters, prior = Parameters(prior), Gaussian(0, 1)
-        levels = tuple(by_name(level, parameters) for level in levels)
         x0 = (
             list(map(parameters.start, x0))
             if isinstance(x0, list | tuple)
@@ -106,6 +105,8 @@ def sample(
     check_sizes(x0, draws, burn_in, chains, adapt)
     seed = checked_seed(seed)
     starts = checked_starts(x0, chains)
+    levels = checked_levels(log_likelihood, approx)
+    levels = tuple(by_name(level, parameters) for level in levels) if parameters else levels
     target = Target(levels, prior_frame(prior, starts.shape[1]))
     if sampler is None:
         sampler = "elliptical" if prior or adapt in (True, "shape") else "hit-and-run"

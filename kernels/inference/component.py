@@ -8,6 +8,7 @@ import numpy as np
 from daslice.kernels.arrays import Array
 from daslice.kernels.inference.climb import Mode
 from daslice.kernels.inference.process import Process, fit_process
+from daslice.kernels.inference.trust import Trust
 from daslice.kernels.inference.walls import Walls, fit_walls
 from daslice.kernels.learning.bend_fit import MAX_TAIL, by_involvement, fit_bends, log_shape
 from daslice.kernels.learning.bend_start import bends_like, driven, frame_of
@@ -25,6 +26,7 @@ class Component:
     bends: Bends
     offset: float
     frame: Frame  # the mean and covariance
+    laplaces: Frame
     process: Process | None = None
     walls: Walls | None = None
     fits: int = 0
@@ -33,7 +35,7 @@ class Component:
     @classmethod
     def laplace(cls, mode: Mode) -> "Component":
         order = np.arange(len(mode.frame.centre))
-        return cls(unbent(mode.frame, order, MAX_TAIL), mode.value, mode.frame)
+        return cls(unbent(mode.frame, order, MAX_TAIL), mode.value, mode.frame, mode.frame)
 
     @property
     def _cover_tail(self) -> float:
@@ -99,7 +101,9 @@ class Component:
         states: Array,
         generator: np.random.Generator,
     ) -> "Component":
-        frame = frame_of(states, self.frame)
+        trust = Trust.around(points[values > floor], self.laplaces)
+        states = trust.believed(states)
+        frame = frame_of(states, trust.frame)
         # Points far below the floor say little, and must not outnumber the others.
         high, low = np.flatnonzero(values > floor), np.flatnonzero(~(values > floor))
         chosen = np.sort([*high[-_MOST_BEND_POINTS:], *low[-min(max(len(high), 200), 1000) :]])
@@ -113,9 +117,12 @@ class Component:
             order, drivers = self._trial(generator) if is_poor else (self.bends.order, 0)
             start = driven(bends_like(states, order, frame), drivers, min(len(high) / 1.5, 1000))
             fits.append(fit_bends(start, points[inside], values[inside], floor))
-        is_as_good = fits[-1].error < (1.2 * fits[0].error + 0.02 if is_outgrown else fits[0].error)
+        risks = [fit.error + 2 * trust.share_beyond(fit.bends, generator) for fit in fits]
+        is_as_good = risks[-1] < (1.2 * risks[0] + 0.02 if is_outgrown else risks[0])
         best = fits[-1] if is_as_good else fits[0]
-        new = Component(best.bends, best.offset, frame, None, None, self.fits + 1, best.error)
+        new = Component(
+            best.bends, best.offset, frame, self.laplaces, None, None, self.fits + 1, best.error
+        )
         outside = points[~inside & (new.log_densities(points)[0] > floor)]
         if len(outside) >= 3:
             new = replace(

@@ -1,6 +1,7 @@
 """Learn an approximation in rounds: draw from it, evaluate, and refit to all that is known."""
 
 import math
+import statistics
 from collections.abc import Callable
 
 import numpy as np
@@ -46,7 +47,7 @@ class Learner:
             after = self._spreads()
             is_still = before.shape == after.shape and np.abs(np.log(after / before)).max() < 0.4
             # One batch is noisy, and the refit has improved on both.
-            self.efficiency = min(history[-1], float(np.mean(history[-2:])) * 1.3)
+            self.efficiency = min(history[-1], 1.4 * statistics.harmonic_mean(history[-2:]))
             is_learnt = (
                 is_still and len(history) > 1 and not self.would_gain(n_eff, self.efficiency, 0)
             )

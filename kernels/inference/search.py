@@ -17,7 +17,7 @@ MAX_MODES = 16
 NEGLIGIBLE = 12.0  # in log mass; Laplace's estimate of it may be far off
 _DISTANT = 100.0  # in log mass: a climb that ends further down says nothing of the landscape
 FLOOR = -98.0  # a constant log-likelihood below it is taken to stand for -inf
-_WAVE = 4  # climbs side by side
+_WAVE = 6  # climbs side by side
 _MOST_SCOUTS = 2000
 
 
@@ -59,14 +59,15 @@ class Search:
             scouts = self._scouts_without_a_prior(first[0][0])
         quiet, calls = 0, self.calls
         while len(self.modes) <= MAX_MODES:
-            # Where there is one local mode there are often more, and climbs may be cheap.
+            # A basin that two in five starts lead to escapes 12 climbs once in 450 searches.
+            # Where one local mode has turned up there are often more, and climbs may be cheap.
             spent = self.calls - calls
             if len(self.modes) > 1:
-                is_enough = quiet >= 64 or (quiet >= 12 and spent > 600)
+                is_enough = quiet >= 60 or (quiet >= 12 and spent > 600)
             elif len(self.known) > 1:
-                is_enough = quiet >= 32 or (quiet >= 8 and spent > 400)
+                is_enough = quiet >= 30 or (quiet >= 12 and spent > 400)
             else:
-                is_enough = quiet >= 16 or (quiet >= 4 and spent > 100)
+                is_enough = quiet >= 12
             if is_enough or self.calls >= most_calls:
                 self.ran_out = not is_enough
                 return
@@ -139,9 +140,10 @@ class Search:
         spreads = [
             Frame.diagonal(start, np.clip(0.6, 3 * scales, 30 * scales)),
             Frame.diagonal(0 * start, np.max([abs(start), abs(mode.centre), 3 * scales], axis=0)),
-            Frame(mode.centre, 8 * mode.factor, mode.inverse / 8),
+            Frame.diagonal(mode.centre, 5 * scales),
         ]
-        turns = itertools.zip_longest(*(self._ranked_scouts(spread, 8) for spread in spreads))
+        near, wide, around = (self._ranked_scouts(spread, 8) for spread in spreads)
+        turns = itertools.zip_longest(near, around, wide, near, around, near)
         return (scout for turn in turns for scout in turn if scout is not None)
 
     def _ranked_scouts(self, spread: Frame, count: int = 32) -> Iterator[tuple[Array, float]]:

@@ -112,8 +112,8 @@ class Strategy:
                 if is_last or len(ratios) < 200:
                     return False
                 seen = efficiency(ratios)
-                could_gain = learner.would_gain(n_eff, seen, 3 * len(ratios))
-                return misses_a_tail(ratios) or (seen < learner.efficiency / 2 and could_gain)
+                could_gain = learner.would_gain(n_eff, seen, 3 * len(ratios) // 2)
+                return misses_a_tail(ratios) or (seen < 0.7 * learner.efficiency and could_gain)
 
             yield Attempt(chains, len(starts[0]), disappoints)
             learner.calls += len(chains.points)

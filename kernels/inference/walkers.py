@@ -33,7 +33,8 @@ class Walkers:
         for _ in range(steps):
             r, log_jacobian = bends.straighten(self._points)
             noise = generator.standard_normal(r.shape)
-            proposals = bends.bend(math.cos(self._angle) * r + math.sin(self._angle) * noise)
+            aims = math.cos(self._angle) * r + math.sin(self._angle) * noise
+            proposals = bends.bend(aims)
             proposals = np.where(np.isfinite(proposals), proposals, self._points)
             values, (new, new_jacobian) = surface(proposals), bends.straighten(proposals)
             moves = accepts(
@@ -41,6 +42,7 @@ class Walkers:
                 self._values - log_jacobian + (r**2).sum(axis=1) / 2,
                 generator.random(len(r)),
             )
+            moves &= np.isclose(new, aims, atol=1e-3).all(axis=1)  # far out, a map saturates
             self._points[moves], self._values[moves] = proposals[moves], values[moves]
             self._angle = min(self._angle * math.exp(moves.mean() - _ACCEPTANCE), math.pi / 2)
             seen.append((proposals, values))

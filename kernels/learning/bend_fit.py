@@ -42,10 +42,10 @@ def fit_bends(start: Bends, points: Array, values: Array, floor: float) -> BendF
     with np.errstate(all="ignore"):
         fit = _Fit(start, points, values, floor)
         fit.descend(6)
-        for _ in range(4):
-            changed = fit.reselect()
+        for turn in range(5):
+            changed = fit.reselect(hinges=turn > 1)  # a hinge would pass for a square, and stay
             fit.descend(8)
-            if not changed:
+            if not changed and turn > 1:
                 break
         return BendFit(fit.bends, fit.offset, fit.left_out_error())
 
@@ -165,7 +165,7 @@ class _Fit:
         tail = max(1 / parameters[-2], _MIN_TAIL) if parameters[-2] > 1.01 / MAX_TAIL else MAX_TAIL
         return replace(self.bends, coefficients=parameters[:count], skews=skews, tail=tail)
 
-    def reselect(self) -> bool:
+    def reselect(self, hinges: bool) -> bool:
         """Add significant terms and drop idle ones. Says whether any was added."""
         jacobian, residuals, by_coordinate = self._linearised()
         whitener = _inverse_root(self._normal_matrix(jacobian))
@@ -177,6 +177,7 @@ class _Fit:
         spare = len(residuals) - len(self.precision) - 2 * self.optional.sum()
         room = min(spare // 3, _MAX_TERMS - self.optional.sum())
         new = self._shortlist(residuals, by_coordinate)
+        new = new[hinges | (new[:, FIRST_FACTOR] < 2 * self.dim)]
         columns = by_coordinate[new[:, IS_SCALE], :, new[:, COORDINATE]].T
         columns = columns * products(self.columns, new[:, FIRST_FACTOR:])
         explained = whitener @ (jacobian.T @ columns)

@@ -1,6 +1,7 @@
 """The corner plot, the report and the terminal's account of a posterior."""
 
 import io
+from collections import defaultdict
 
 import numpy as np
 import pytest
@@ -107,7 +108,7 @@ def test_degenerate_draws_are_drawn(variables):
 
 def test_thinned_states_pair_with_their_own_draws():
     x = normal()[0, :, None]
-    costs = dict.fromkeys(["exact_evals", "approx_evals", "cpu_time", "wall_time"], 1)
+    costs = defaultdict(int)
     figure = plot(trace_dataset([{"f": 2 * x, "x": x[::4]}], [costs], [0], ["f"], thin=4))
     assert titles(figure) == ["x[0]", "f"]
     np.testing.assert_allclose(*figure.axes[1].lines[0].get_data(), atol=1e-12)
