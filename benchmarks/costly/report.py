@@ -92,16 +92,14 @@ def infer_table(runs: Runs) -> None:
         if long:
             long_costs.append(median(run["calls"] / run["n_eff"] for run in long))
             per_sample = f"{long_costs[-1]:.2f}" + (f" ({len(long)})" if len(long) < 5 else "")
-        both, seconds = ours + long, medians("{:.0f}", "cpu_seconds")
+        both = ours + long
         warned = f"{sum(bool(run['warnings']) for run in both)} of {len(both)}"
         worst = f"{max(run['z'] for run in both):.1f}"
         fewer = f"{gain:.1f}×" + " ‡" * undecided if math.isfinite(gain) else "–"
-        rows.append([name, fewer, per_sample, seconds(ours), seconds(long), worst, warned])
+        rows.append([name, fewer, per_sample, worst, warned])
     if rows:
         head = ["Fewer calls than the best exact peer", "Calls an effective sample at 10,000"]
         head += [
-            "CPU s at 1,000",
-            "CPU s at 10,000",
             "Worst Monte Carlo errors",
             "Runs that warned",
         ]
