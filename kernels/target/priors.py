@@ -138,6 +138,28 @@ class Quantiles:
             return np.asarray(getattr(self._distribution, self._names[method])(argument))
 
 
+class Flat(Quantiles):
+    """The commonest priors have closed forms, which take a tenth of SciPy's time."""
+
+    def values(self, u: Array) -> Array:
+        u, (low, high) = u.reshape(len(u), *self.shape), self._support
+        inward = (high - low) * special.ndtr(-np.minimum(np.abs(u), FARTHEST))
+        return np.clip(np.where(u > 0, high - inward, low + inward), *self._inside)
+
+
+class LogNormal(Quantiles):
+    def __init__(self, distribution: Any) -> None:
+        super().__init__(distribution)
+        self._scale = self.median - self._support[0]
+        self._sd = np.log((distribution.ppf(special.ndtr(1)) - self._support[0]) / self._scale)
+
+    def values(self, u: Array) -> Array:
+        logs = self._sd * np.clip(u.reshape(len(u), *self.shape), -FARTHEST, FARTHEST)
+        return np.clip(
+            self._support[0] + self._scale * np.exp(np.minimum(logs, 600)), *self._inside
+        )
+
+
 def prior_map(name: str, prior: Any, cut_circles: bool) -> PriorMap:
     """Refuses, by the parameter's name, what is no continuous distribution."""
     if isinstance(prior, Periodic):
@@ -166,7 +188,14 @@ def prior_map(name: str, prior: Any, cut_circles: bool) -> PriorMap:
         sd = prior.std() if hasattr(prior, "std") else prior.standard_deviation()
         variances = np.broadcast_to(sd, quantiles.shape).ravel() ** 2
         return _normal(Gaussian(quantiles.median.ravel(), variances), quantiles.shape)
-    return quantiles
+    closed = (
+        Flat
+        if kinds & {"uniform_gen", "Uniform"}
+        else LogNormal
+        if "lognorm_gen" in kinds
+        else None
+    )
+    return closed(prior) if closed else quantiles
 
 
 def _normal(prior: Gaussian, shape: tuple[int, ...]) -> Normal:

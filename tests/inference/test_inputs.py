@@ -15,6 +15,7 @@ UNIT = daslice.Gaussian([0, 0], 1)
 PRIORS = [
     stats.loguniform(1e-3, 1e3),
     stats.uniform(2, 3),
+    stats.lognorm([0.5, 2], loc=1, scale=3),
     stats.halfcauchy(scale=5),
     stats.truncnorm(-1, 2, loc=3),
     stats.beta([0.5, 2], [[1], [3]]),
