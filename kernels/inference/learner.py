@@ -182,6 +182,7 @@ class Learner:
     def _floor(self, top: float, share: float) -> float:
         """A log-density below which next to none of a mode's mass lies."""
         floor = top - self._dim / 2 - 3 * math.sqrt(self._dim / 2) - 4
+        floor -= 4 * np.spacing(abs(top))  # so that the top is above it, however large
         if not self._drawn or share < 0.5:
             return floor
         # In a funnel, the top is far above where the mass is.

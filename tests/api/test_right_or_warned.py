@@ -13,7 +13,7 @@ SUPPORTS = [(-np.inf, np.inf), (0.0, np.inf), (-1.0, 0.5)]  # of a standard norm
 RETURNS = [float, np.float32, np.atleast_1d, np.ma.array, lambda v: float(np.float32(v))]
 
 
-def outcome(seed):
+def outcome(seed, infers=False):
     """Whether the run is right, and whether it warned."""
     rng = np.random.default_rng(seed)
 
@@ -42,9 +42,12 @@ def outcome(seed):
     options["width"] = 1.0 if adapt else scale[0] * pick([0.5, 2, 100])
     with warnings.catch_warnings(record=True, action="always") as seen:
         try:
-            result = daslice.sample(
-                exact, shift + scale * start, draws=1200, burn_in=600, **options
-            )
+            x0 = shift + scale * start
+            if infers:
+                goal = {"n_eff": 300, "max_evals": 10_000, "seed": seed, "progress": False}
+                result = daslice.infer(exact, x0=x0, approx=options["approx"], **goal)
+            else:
+                result = daslice.sample(exact, x0, draws=1200, burn_in=600, **options)
         except daslice.DasliceError:
             return False, True
     u, right = (result["x"].values - shift) / scale, True
@@ -57,9 +60,15 @@ def outcome(seed):
 
 
 @pytest.mark.parametrize(
-    "seeds", [range(30), pytest.param(range(30, 600), marks=pytest.mark.slow)], ids=["few", "many"]
+    ("infers", "seeds"),
+    [
+        pytest.param(False, range(30), id="sample-few"),
+        pytest.param(False, range(30, 600), marks=pytest.mark.slow, id="sample-many"),
+        pytest.param(True, range(10), id="infer-few"),
+        pytest.param(True, range(10, 80), marks=pytest.mark.slow, id="infer-many"),
+    ],
 )
-def test_no_run_is_wrong_without_a_warning(seeds):
-    outcomes = {seed: outcome(seed) for seed in seeds}
+def test_no_run_is_wrong_without_a_warning(infers, seeds):
+    outcomes = {seed: outcome(seed, infers) for seed in seeds}
     assert [seed for seed, (right, warned) in outcomes.items() if not (right or warned)] == []
     assert np.mean([right and not warned for right, warned in outcomes.values()]) > 0.3

@@ -10,10 +10,13 @@ from http.server import BaseHTTPRequestHandler, HTTPServer
 import cloudpickle
 import numpy as np
 import pytest
+from scipy import stats
 
+import daslice
 from daslice.kernels.errors import InputError, SamplingError
 from daslice.kernels.target.failures import is_failure
 from daslice.study.umbridge import UMBridge
+from truths import assert_follows, infer
 
 SERVER = """
 import os, socket, time
@@ -196,3 +199,11 @@ def test_missing_requests_names_the_extra(url, monkeypatch):
 def test_bad_arguments(url, options, message):
     with pytest.raises(InputError, match=message):
         UMBridge(**{"url": url, "model": "posterior"} | options)
+
+
+def test_a_model_as_the_forward_map_of_named_parameters(url):
+    """The server puts its second input first, so a is measured as 4, and b as 0."""
+    noise = daslice.gaussian_noise(UMBridge(url, "forward"), [0.0, 4.0, 4.0], 1.0)
+    result = infer(noise, {"a": stats.norm([0, 0], 1), "b": stats.norm()}, n_eff=200)
+    assert_follows(result["a"][:, :, 1], stats.norm(2, 0.5**0.5))
+    assert_follows(result["b"], stats.norm(0, 0.5**0.5))
