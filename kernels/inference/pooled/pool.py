@@ -25,7 +25,8 @@ _LEARNING_SHARE = 0.4  # of the evaluations that sampling would take
 _WORTH_EMULATING = 60  # evaluations an effective sample
 _FIRST_LESSONS, _LONGEST_LESSON = 4, 6
 _OUTCLASSED = 3.0
-_MUCH_THE_SAME = 2.5  # the sd of a change in the log-density
+# The sd of a change in the log-density. A polynomial's mild slope can move the bulk far.
+_MUCH_THE_SAME, _THE_SAME = 2.5, 0.5
 
 
 class Pool:
@@ -82,7 +83,8 @@ class Pool:
         with np.errstate(invalid="ignore"):
             changes = density.rows(states).values - before
         self.density, self.points, self.values = density, self.points[sources], values[sources]
-        if np.isfinite(changes).all() and changes.std() < _MUCH_THE_SAME:
+        tolerated = _MUCH_THE_SAME if density.misfit else _THE_SAME
+        if np.isfinite(changes).all() and changes.std() < tolerated:
             self._traces = [t._replace(values=t.values + changes.mean()) for t in self._traces]
         else:
             self._costs = []
