@@ -32,7 +32,4 @@ class Hints:
         best = min(fits, key=lambda fit: fit.unexplained, default=None)
         if best is None or best.unexplained > _TOLERATED**2:
             return none
-        w = self._frame.whiten(self._points)
-        rows, columns = np.triu_indices(dim)
-        design = np.column_stack([np.ones(len(w)), w, w[:, rows] * w[:, columns]])
-        return self._points, self._values + design[:, : len(best.coefficients)] @ best.coefficients
+        return self._points, self._values + best(self._frame.whiten(self._points))

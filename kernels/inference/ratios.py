@@ -6,7 +6,7 @@ import numpy as np
 
 from daslice.kernels.arrays import Array
 
-_HEAVY_TAIL = 0.7  # a Pareto index beyond which means converge too slowly (Vehtari et al. 2024)
+HEAVY_TAIL = 0.7  # a Pareto index beyond which means converge too slowly (Vehtari et al. 2024)
 
 
 def efficiency(log_ratios: Array) -> float:
@@ -29,4 +29,4 @@ def misses_a_tail(log_ratios: Array) -> bool:
     share = 1 / np.exp(ordered).sum()
     largest = ordered[-min(count // 5, int(math.sqrt(count))) - 1 :]
     hills_index = float(np.mean(largest[1:] - max(largest[0], -700.0)))
-    return share * count > 20 and (share > 0.05 or (share > 0.01 and hills_index > _HEAVY_TAIL))
+    return share * count > 20 and (share > 0.05 or (share > 0.01 and hills_index > HEAVY_TAIL))

@@ -15,6 +15,9 @@ class Polynomial(NamedTuple):
     coefficients: Array  # of 1, of each w_i, then of each w_i·w_j with i <= j
     unexplained: float  # the variance of its error on points that it was not fitted to
 
+    def __call__(self, w: Array) -> Array:
+        return _design(w, len(self.coefficients)) @ self.coefficients
+
 
 def fitting_points(states: Array) -> NDArray[np.intp]:
     """Indices of distinct states, evenly spread, and no more than a quadratic needs."""
@@ -30,13 +33,19 @@ def fit_polynomial(w: Array, values: Array, degree: int) -> Polynomial | None:
     size = _size(dim, degree)
     if count < _POINTS_A_COEFFICIENT * size:
         return None
-    rows, columns = np.triu_indices(dim if degree == 2 else 0)
-    design = np.column_stack([np.ones(count), w, w[:, rows] * w[:, columns]])[:, :size]
+    design = _design(w, size)
     # The last third is held out as a block: its neighbours in the chain would give it away.
     split = 2 * count // 3
     trained = np.linalg.lstsq(design[:split], values[:split], rcond=None)[0]
     unexplained = float(np.var(values[split:] - design[split:] @ trained))
     return Polynomial(np.asarray(np.linalg.lstsq(design, values, rcond=None)[0]), unexplained)
+
+
+def _design(w: Array, size: int) -> Array:
+    """The first `size` monomials at each row."""
+    count, dim = w.shape
+    rows, columns = np.triu_indices(dim if size > 1 + dim else 0)
+    return np.column_stack([np.ones(count), w, w[:, rows] * w[:, columns]])[:, :size]
 
 
 def _size(dim: int, degree: int) -> int:

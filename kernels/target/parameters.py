@@ -64,7 +64,7 @@ class Parameters:
         return self.argument_of_row(self.rows(u[None])[0])
 
     def show(self, u: Array) -> str:
-        return ", ".join(f"{k} = {show(np.asarray(v))}" for k, v in self.argument(u).items())
+        return show_named(self.argument(u))
 
     def coordinates(self, start: Any) -> Array:
         """The point of a dict such as `argument` gives. What it leaves out is at its median."""
@@ -114,6 +114,10 @@ class Parameters:
             if isinstance(one, Quantiles)
             and np.abs(u[..., self._columns[name]]).max() > FARTHEST - 1
         ]
+
+
+def show_named(values: Mapping[str, Any]) -> str:
+    return ", ".join(f"{name} = {show(np.asarray(value))}" for name, value in values.items())
 
 
 def element_names(shapes: Mapping[str, tuple[int, ...]]) -> list[str]:

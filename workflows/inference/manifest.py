@@ -13,7 +13,7 @@ from daslice.kernels.inference.strategy import Plan
 from daslice.study.model.probe import probes_differ
 from daslice.workflows.inference.model import InferredModel
 from daslice.workflows.results.reader import DRAWS
-from daslice.workflows.store.folder import Store
+from daslice.workflows.store.folder import Store, check_format
 
 FORMAT_VERSION = 1
 MANIFEST, JOURNAL = "inference.json", "evaluations.bin"
@@ -50,11 +50,7 @@ def read_manifest(store: Store) -> dict[str, Any] | None:
         version = int(manifest["format_version"])
     except (ValueError, KeyError, TypeError) as error:
         raise SweepError(f"{path} is damaged ({error!r}). Restore it from a copy.") from None
-    if version > FORMAT_VERSION:
-        raise SweepError(
-            f"{store.path} is in format {version}, and this daslice reads up to format "
-            f"{FORMAT_VERSION}. Upgrade daslice."
-        )
+    check_format(version, store.path, FORMAT_VERSION)
     return manifest
 
 

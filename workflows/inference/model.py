@@ -36,9 +36,12 @@ class InferredModel:
             raise InputError("quantity must be a function, or a dict of named functions")
         self._quantities: Quantities | None = None
         self._one_at_a_time = threading.Lock()  # an approximation need not be thread-safe
-        self._exact: Any = self.subject.given_level(self.keys[-1])
-        self.has_residuals = isinstance(self._exact, GaussianNoise)
-        self.outputs: int = self._exact.size if isinstance(self._exact, GaussianNoise) else 0
+        exact = self.subject.given_level(self.keys[-1])
+        self.outputs = exact.size if isinstance(exact, GaussianNoise) else 0
+
+    @property
+    def has_residuals(self) -> bool:
+        return self.outputs > 0
 
     @property
     def quantity_names(self) -> list[str]:

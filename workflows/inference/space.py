@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from daslice.kernels.arrays import Array, finite_array, show
+from daslice.kernels.arrays import Array, finite_array
 from daslice.kernels.errors import InputError
 from daslice.kernels.target.gaussian import Gaussian, prior_frame
-from daslice.kernels.target.parameters import Parameters, element_names
+from daslice.kernels.target.parameters import Parameters, element_names, show_named
 from daslice.kernels.target.priors import CutCircle
 from daslice.workflows.results.named import named_variables
 
@@ -62,8 +62,7 @@ class Space:
         return self.named.argument_of_row(row) if self.named else row.copy()
 
     def show(self, row: Array) -> str:
-        values = self.argument(row) if self.named else {"x": row}
-        return ", ".join(f"{name} = {show(np.asarray(value))}" for name, value in values.items())
+        return show_named(self.argument(row) if self.named else {"x": row})
 
     def signature(self) -> dict[str, list[float]]:
         """Numbers that change when the prior does."""

@@ -18,13 +18,13 @@ from daslice.workflows.store.cell import Cell, parse_stored_name
 FORMAT_VERSION = 1
 
 
-def check_format(version: Any, where: object) -> None:
+def check_format(version: Any, where: object, latest: int = FORMAT_VERSION) -> None:
     if not isinstance(version, int):
         raise SweepError(f"{where} has no format version: daslice did not write it")
-    if version > FORMAT_VERSION:
+    if version > latest:
         raise SweepError(
             f"{where} is in format {version}, and this daslice reads up to format "
-            f"{FORMAT_VERSION}. Upgrade daslice."
+            f"{latest}. Upgrade daslice."
         )
 
 

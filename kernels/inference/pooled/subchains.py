@@ -12,9 +12,9 @@ from daslice.kernels.inference.fallback import MAX_EVIDENCE_ERROR
 from daslice.kernels.inference.kept import accepts
 from daslice.kernels.inference.pooled.density import Density
 from daslice.kernels.inference.pooled.sweep import Chains, Sweep, generator_of
+from daslice.kernels.inference.ratios import HEAVY_TAIL
 
 _LONGEST_STAY = 0.02  # of all draws
-_HEAVY_TAIL = 0.7  # a Pareto index beyond which means converge too slowly (Vehtari et al. 2024)
 _FIRST_DRAWS, _MAX_DRAWS, _GOOD_EVIDENCE = 2000, 64_000, 0.05
 
 
@@ -110,7 +110,7 @@ class Subchains:
             )
         ratios = np.unique(proposed[np.isfinite(proposed)])
         largest = ratios[-math.isqrt(len(ratios)) - 1 :]
-        if len(ratios) >= 400 and np.mean(largest[1:] - largest[0]) > _HEAVY_TAIL:
+        if len(ratios) >= 400 and np.mean(largest[1:] - largest[0]) > HEAVY_TAIL:
             found.append(
                 "The ratio of the posterior to the approximation is heavy-tailed, so the chains "
                 f"may miss a part of the posterior. {advice}"
