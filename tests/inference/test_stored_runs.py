@@ -109,15 +109,38 @@ def test_a_torn_record_is_dropped_and_a_newer_format_refused(tmp_path):
         short(out=tmp_path)
 
 
+def ask_for_other_points(folder):
+    """As another version would."""
+    content = json.loads((folder / "inference.json").read_text())
+    content["plan"]["renewals"] = 7
+    (folder / "inference.json").write_text(json.dumps(content))
+
+
 def test_a_run_that_cannot_be_repeated_keeps_its_draws_and_grows(tmp_path):
-    first, manifest = short(out=tmp_path), tmp_path / "inference.json"
-    content = json.loads(manifest.read_text())
-    content["plan"]["renewals"] = 7  # as another version would, it now asks for other points
-    manifest.write_text(json.dumps(content))
+    first = short(out=tmp_path)
+    ask_for_other_points(tmp_path)
     longer = short(out=tmp_path, n_eff=900)
     xr.testing.assert_equal(longer.sel(draw=first["draw"]), first)
     assert_follows(longer["a"], stats.gamma(3, scale=0.5))
     xr.testing.assert_equal(short(out=tmp_path, n_eff=900), longer)
+
+
+def test_draws_from_before_a_renewal_go_once_a_failure_is_mended(tmp_path):
+    def solver(p, mended=str(tmp_path / "mended")):
+        return 0.0 if p["a"] < 0.5 or os.path.exists(mended) else math.nan
+
+    def run(**options):
+        options |= {"on_failure": "reject", "out": tmp_path / "out", "seed": 1, "progress": False}
+        return daslice.infer(solver, {"a": stats.norm()}, **options)
+
+    with pytest.warns(daslice.DasliceWarning, match="border the posterior's bulk"):
+        first = run(n_eff=400)
+        ask_for_other_points(tmp_path / "out")
+        assert run(n_eff=800).sel(draw=first["draw"]).equals(first)
+    (tmp_path / "mended").touch()
+    result = run(n_eff=800, timeout=60)
+    assert_follows(result["a"], stats.norm())
+    assert result["a"][:, :50].max() > 0.5
 
 
 class Counting:

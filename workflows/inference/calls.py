@@ -151,7 +151,8 @@ class Calls:
         outcome = self._folder.journal.take(row) if self._folder else None
         if self._folder and self._folder.retries_failures and outcome and outcome.status == FAILED:
             outcome = self.fresh(row, self.with_residuals)
-            self._folder.retried(row, outcome)
+            if self._folder.retried(row, outcome):
+                raise Diverged
         return outcome
 
     def _sent(self, row: Array) -> "Future[Outcome]":

@@ -69,12 +69,19 @@ class Folder:
         if in_failure != self._manifest["ended_in_failure"]:
             self._update(ended_in_failure=in_failure)
 
-    def retried(self, row: Array, outcome: Outcome) -> None:
-        """If a stored failure has passed, the stored draws are of another posterior."""
+    def retried(self, row: Array, outcome: Outcome) -> bool:
+        """If a stored failure has passed, the stored draws are of another posterior.
+
+        Returns whether the present run builds on such draws.
+        """
+        earlier, builds_on_them = self._store.path / _EARLIER, False
         if outcome.status == FINE:
             with self._lock:
                 self._update(draws_stand=False)
+                builds_on_them = earlier.exists()
+                earlier.unlink(missing_ok=True)
         self.journal.append(row, outcome._replace(status=FINE if outcome.status == FINE else CHECK))
+        return builds_on_them
 
     def keep(self, row: Array, outcome: Outcome) -> None:
         with self._lock:
