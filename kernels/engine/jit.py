@@ -12,6 +12,7 @@ from typing import Any, TypeVar
 
 import llvmlite.binding
 import numba
+import numpy as np
 import platformdirs
 from numba.extending import register_jitable
 
@@ -34,6 +35,12 @@ def compiled(function: Function) -> Function:
 def compiled_inline(fastmath: set[str]) -> Callable[[Function], Function]:
     """The same for inner loops and their bodies, which must be inlined to vectorise."""
     return register_jitable(**OPTIONS, fastmath=fastmath, forceinline=True)
+
+
+@register_jitable(**OPTIONS | {"_nrt": True})
+def multiply(left: Any, right: Any, out: Any) -> None:
+    """A matrix product by BLAS, which Numba offers only under reference counting."""
+    np.dot(left, right, out)
 
 
 def entry_point(function: Callable[..., Any], signature: Any, owner: str) -> Callable[..., Any]:

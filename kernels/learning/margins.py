@@ -15,7 +15,7 @@ from numpy.typing import NDArray
 from scipy import special
 
 from daslice.kernels.arrays import Array
-from daslice.kernels.engine.jit import compiled, entry_point
+from daslice.kernels.engine.jit import compiled, compiled_inline, entry_point
 
 _REACH, _SPACING, _COUNT = 3.0, 0.5, 13
 _KNOTS = np.linspace(-_REACH, _REACH, _COUNT)
@@ -31,9 +31,13 @@ class Margins:
 
     table: Array  # on (coordinate, knot, 2): T and its slope
 
+    @classmethod
+    def identity(cls, dim: int) -> "Margins":
+        return cls(_integrated(np.ones((_COUNT, dim)), np.zeros(dim)))
+
     def forward(self, x: Array) -> Array:
         """z, given x."""
-        place = (x[..., None] >= self.table[..., 0]).sum(axis=-1)
+        place = (x[..., None, :] >= self._values).sum(axis=-2, dtype=np.uint8)
         knot, value, slope, bend = self._pieces.take(place + self._rows, axis=1)
         end = np.sqrt(np.maximum(slope**2 + 2 * bend * (x - value), 0.0))
         return knot + 2 * (x - value) / (slope + end)
@@ -70,8 +74,25 @@ class Margins:
         return np.reshape(parts, (4, -1))
 
     @functools.cached_property
+    def _values(self) -> Array:
+        return np.array(self.table[..., 0].T, order="C")
+
+    @functools.cached_property
     def _rows(self) -> NDArray[np.intp]:
         return np.arange(len(self.table)) * (_COUNT + 1)
+
+
+@compiled_inline(set())
+def map_coordinate(table: Array, i: int, z: float) -> tuple[float, float, float]:
+    """`Margins.derivatives` of one coordinate, for compiled code, where `table` is flat."""
+    place = (z + _REACH) / _SPACING
+    piece = int(min(place, _COUNT - 2.0)) if place > 0 else 0
+    at = 2 * (i * _COUNT + piece)
+    share = min(max(place - piece, 0.0), 1.0)
+    slope, rise = table[at + 1], table[at + 3] - table[at + 1]
+    end = slope + rise * share
+    x = table[at] + _SPACING * (share * (slope + end) / 2 + (place - piece - share) * end)
+    return x, end, rise / _SPACING if share == place - piece else 0.0
 
 
 @compiled
@@ -79,14 +100,8 @@ def invert_point(table: Array, z: Array, out: Array) -> float:
     """`Margins.point_inverse` for compiled code, where `table` is flat. `out` may be `z`."""
     total, product = 0.0, 1.0
     for i in range(len(z)):
-        place = (z[i] + _REACH) / _SPACING
-        piece = int(min(place, _COUNT - 2.0)) if place > 0 else 0
-        at = 2 * (i * _COUNT + piece)
-        share = min(max(place - piece, 0.0), 1.0)
-        slope = table[at + 1]
-        end = slope + (table[at + 3] - slope) * share
-        out[i] = table[at] + _SPACING * (share * (slope + end) / 2 + (place - piece - share) * end)
-        product *= end
+        out[i], slope, _ = map_coordinate(table, i, z[i])
+        product *= slope
         if not 1e-100 < product < 1e100:
             total, product = total + math.log(product), 1.0
     return total + math.log(product)

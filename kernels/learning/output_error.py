@@ -20,12 +20,16 @@ class OutputError(NamedTuple):
     """An affine map of low rank. Its fields are plain arrays."""
 
     offset: Array  # (output,)
-    reads: Array  # (rank, output)
+    reads: Array  # (rank, clue)
     writes: Array  # (rank, output)
 
-    def corrected(self, residuals: Array) -> Array:
-        """The predicted exact residuals, whitened for the wider noise. One point, or one a row."""
-        return residuals + self.offset + residuals.dot(self.reads.T).dot(self.writes)
+    def corrected(self, residuals: Array, clues: Array | None = None) -> Array:
+        """The predicted exact residuals, whitened for the wider noise. One point, or one a row.
+
+        `clues` are the residuals followed by the further ones that the fit had, if it had any.
+        """
+        clues = residuals if clues is None else clues
+        return residuals + self.offset + clues.dot(self.reads.T).dot(self.writes)
 
     def log_likelihood_of(self, residuals: Array) -> float:
         """The corrected log-likelihood at one point, up to a constant."""
@@ -33,10 +37,13 @@ class OutputError(NamedTuple):
         return -0.5 * float(corrected.dot(corrected))
 
 
-def fit_output_error(coarse: Array, exact: Array) -> OutputError | None:
+def fit_output_error(
+    coarse: Array, exact: Array, further: Array | None = None
+) -> OutputError | None:
     """Fit to residuals of the same points, one a row. None if too few pairs are usable.
 
     The points should be far apart in their chain: close neighbours flatter leave-one-out.
+    `further` columns join the coarse residuals in predicting the error.
     """
     if coarse.shape != exact.shape:
         return None
@@ -51,6 +58,8 @@ def fit_output_error(coarse: Array, exact: Array) -> OutputError | None:
     rows = rows[sizes[rows] <= 30 * np.quantile(sizes[rows], 0.75, method="lower")]
     inputs, errors = coarse[rows], exact[rows]
     errors -= inputs
+    if further is not None:
+        inputs = np.hstack([inputs, further[rows]])
     centre, mean = inputs.mean(axis=0), errors.mean(axis=0)
     inputs -= centre
     errors -= mean
@@ -66,7 +75,7 @@ def fit_output_error(coarse: Array, exact: Array) -> OutputError | None:
     variances, axes = np.linalg.eigh(left_out.T @ left_out / len(rows))
     narrowing = (axes * ((1 + np.maximum(variances, 0)) ** -0.5 - 1)) @ axes.T
     shift = mean - (slopes @ centre) @ basis
-    reads = slopes + narrowing @ (basis + slopes)
+    reads = slopes + narrowing @ (np.pad(basis, ((0, 0), (0, len(centre) - len(mean)))) + slopes)
     return OutputError(shift + (narrowing @ (basis @ shift)) @ basis, reads, basis)
 
 

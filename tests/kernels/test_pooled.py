@@ -10,6 +10,7 @@ from daslice.kernels.diagnostics import estimate
 from daslice.kernels.inference.fallback import slice_on_exact
 from daslice.kernels.inference.levels import learn_on_levels
 from daslice.kernels.inference.oracle import Evaluations, Level, OutOfCalls
+from daslice.kernels.inference.pooled.corrected import Corrected, Pairs, evaluate_level, extrapolate
 from daslice.kernels.inference.pooled.density import exact_density
 from daslice.kernels.inference.pooled.pool import Pool
 from daslice.kernels.inference.pooled.reference import Reference
@@ -32,9 +33,11 @@ class Counting:
         self.exact, self.dim, self.prior = exact, dim, unit(dim) if prior else None
         self.levels = [Level(level, getattr(level, "residuals", None)) for level in cheap]
         self.calls, self.limit, self.speeds = 0, math.inf, speeds or [64] * len(cheap)
+        self.seen = set()
 
     def evaluate(self, points):
         self.calls += len(points)
+        self.seen.update(map(tuple, points))
         if self.calls > self.limit:
             raise OutOfCalls
         if not hasattr(self.exact, "residuals"):
@@ -101,6 +104,8 @@ def fails_beyond(value):
 def test_a_wrong_level_gives_the_right_posterior_and_evidence_for_few_calls(cheap, said):
     oracle = Counting(LINEAR, DIM, cheap)
     chains = learnt(learn_on_levels, oracle)
+    # A kept chain may start at a state that served the correction.
+    assert len(oracle.seen) >= oracle.calls - 8
     assert_linear_posterior(chains.advance(200))
     assert said in chains.method
     assert not chains.doubts()
@@ -122,6 +127,48 @@ def test_a_bound_that_the_levels_share_is_no_hole():
     assert "stands in" not in chains.method
     assert_mean((chains.advance(100)[..., 0] - MEAN[0]) / SD[0], stats.truncnorm(-99, 1.5).mean())
     assert_evidence(chains, LOG_EVIDENCE + special.log_ndtr(1.5))
+
+
+def meshed(width, fails=lambda x: False, with_outputs=0.0):
+    """An error that no function of one level's outputs predicts, in proportion to the width."""
+
+    def forward(x):
+        error = width * np.sin(7 * MATRIX[::-1] @ x)
+        return np.full(9, with_outputs) if fails(x) else MATRIX @ x + error
+
+    return gaussian_noise(forward, DATA, 0.5)
+
+
+def test_two_levels_together_predict_the_exact_one():
+    rates = []
+    for levels in ([meshed(0.2)], [meshed(0.4), meshed(0.2)]):
+        chains = learnt(learn_on_levels, Counting(LINEAR, DIM, *levels))
+        assert_linear_posterior(draws := chains.advance(200))
+        assert_evidence(chains, LOG_EVIDENCE)
+        rates.append((np.diff(draws[..., 0]) != 0).mean())
+    assert "1, corrected on its outputs and on those of approximation 0" in chains.method
+    assert "Left out" not in chains.method
+    assert rates[0] < 0.75 < 0.88 < rates[1]
+
+
+@pytest.mark.parametrize("outputs", [math.nan, 0.0, 1e6])
+def test_a_coarser_level_that_fails_in_a_part_of_the_posterior_does_not_hide_it(outputs):
+    def is_beyond(x):
+        return x[..., 0] > MEAN[0] + 1.5 * SD[0]
+
+    generator, fine, coarse = np.random.default_rng(0), meshed(0.2), meshed(0.4, is_beyond, outputs)
+    fine, coarse, exact = (Level(one, one.residuals) for one in (fine, coarse, LINEAR))
+    points = generator.multivariate_normal(MEAN, COV, 3000)
+    seen = points[~is_beyond(points)][:200]
+    pairs = Pairs(seen, evaluate_level(fine, seen), evaluate_level(exact, seen))
+    together, error = extrapolate(fine, coarse, pairs)
+    alone = Corrected(fine, together.outputs)
+    assert error < 0.2
+    densities = [fit.density(unit(DIM)) for fit in (together, alone)]
+    gains = np.subtract(*(density.rows(points).values for density in densities))
+    assert gains.min() > np.median(gains) - 3.5
+    at_points = [densities[0].at(x) for x in points[:100]]
+    np.testing.assert_allclose(at_points, densities[0].rows(points[:100]).values)
 
 
 def rough(x):
@@ -214,7 +261,7 @@ def test_trajectories_are_exact_under_a_good_emulator_and_a_wrong_one(stretch):
     trace = mover.move(density, points[:8], density.rows(points[:8]).values, 1000, 3, generator)
     assert_linear_posterior(trace.points)
     points, values = trace.points[:, ::10].reshape(-1, DIM), trace.values[:, ::10].flatten()
-    mover.step(density, points, values, generator)
+    mover.fly(density, points, values, generator)
     assert stretch > 1 or (values != trace.values[:, ::10].ravel()).mean() > 0.85
 
 

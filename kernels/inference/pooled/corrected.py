@@ -1,8 +1,9 @@
 """A user's approximation, corrected by what pairs of cheap and exact evaluations have shown."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -11,6 +12,7 @@ from daslice.kernels.arrays import Array
 from daslice.kernels.inference.evidence import log_prior
 from daslice.kernels.inference.oracle import Evaluations, Level
 from daslice.kernels.inference.pooled.density import Density, log_prior_at
+from daslice.kernels.inference.pooled.extrapolation import Extrapolation, fit_extrapolation
 from daslice.kernels.learning.correction import correction_term
 from daslice.kernels.learning.output_error import OutputError, fit_output_error
 from daslice.kernels.learning.polynomial import fit_polynomial
@@ -36,6 +38,12 @@ class Pairs(NamedTuple):
             for values, residuals in (self.cheap, self.exact)
         )
         return Pairs(self.points[rows], cheap, exact)
+
+    def without_failures(self) -> "Pairs":
+        finite = np.isfinite(self.cheap.values) & np.isfinite(self.exact.values)
+        for values in (self.cheap.values, self.exact.values):
+            finite &= values > values[finite].max(initial=-math.inf) - _FAILED
+        return self.at(np.flatnonzero(finite))
 
 
 def evaluate_level(level: Level, points: Array) -> Evaluations:
@@ -65,6 +73,8 @@ class Corrected:
     outputs: OutputError | None = None
     power: float = 1.0  # of the likelihood
     polynomial: Term | None = None
+    coarser: Level | None = None
+    extrapolation: Extrapolation | None = None  # from that coarser level
 
     @property
     def description(self) -> str:
@@ -85,6 +95,7 @@ class Corrected:
 
     def density(self, prior: Frame | None) -> Density:
         level, outputs, prior_at = self.level, self.outputs, log_prior_at(prior)
+        extrapolation, coarser = self.extrapolation, self.coarser and self.coarser.residuals
 
         def at(x: Array) -> float:
             if level.residuals is None:
@@ -93,14 +104,21 @@ class Corrected:
                 return -math.inf
             elif outputs:
                 value = outputs.log_likelihood_of(residuals)
+                if extrapolation and coarser:
+                    value += float(extrapolation.gains(value, residuals, coarser(x)))
             if self.polynomial:
                 value = self.power * value + self.polynomial(x)
             return value + prior_at(x) if value < math.inf else -math.inf
 
         def rows(points: Array) -> Evaluations:
             cheap = evaluate_level(level, points)
-            values = self.values(points, cheap) + log_prior(prior, points)
-            return Evaluations(np.fmax(values, -math.inf), cheap.residuals)
+            values = self.values(points, cheap)
+            if extrapolation and coarser and (rows := np.isfinite(values)).any():
+                assert cheap.residuals is not None
+                theirs = np.array([coarser(x) for x in points[rows]])
+                values[rows] += extrapolation.gains(values[rows], cheap.residuals[rows], theirs)
+            values = np.fmax(values + log_prior(prior, points), -math.inf)
+            return Evaluations(values, cheap.residuals)
 
         if level.residuals is None or self.polynomial:
             return Density(at, rows, prior)
@@ -109,13 +127,7 @@ class Corrected:
 
 def correct(level: Level, pairs: Pairs, frame: Frame) -> tuple[Corrected, float]:
     """The best correction, and the `spread` that it leaves at points that it has not seen."""
-    finite = np.isfinite(pairs.cheap.values) & np.isfinite(pairs.exact.values)
-    best = Corrected(level)
-    if not finite.any():
-        return best, math.inf
-    for values in (pairs.cheap.values, pairs.exact.values):
-        finite &= values > values[finite].max() - _FAILED
-    pairs = pairs.at(np.flatnonzero(finite))
+    best, pairs = Corrected(level), pairs.without_failures()
     least = spread(pairs.exact.values - pairs.cheap.values)
     if least == math.inf:
         return best, least
@@ -124,6 +136,40 @@ def correct(level: Level, pairs: Pairs, frame: Frame) -> tuple[Corrected, float]
         if error < least * (_REQUIRED_GAIN if not best.outputs else 0.5) and least > 0.01:
             best, least = fit, error
     return best, least
+
+
+def extrapolate(level: Level, coarser: Level, pairs: Pairs) -> tuple[Corrected, float]:
+    """The same for a correction on the outputs that reads a coarser level's too."""
+    pairs = pairs.without_failures()
+    ours, exact = pairs.cheap.residuals, pairs.exact.residuals
+    theirs = evaluate_level(coarser, pairs.points).residuals
+    if ours is None or exact is None or theirs is None:
+        return Corrected(level), math.inf
+    if not (fit := Corrected(level, fit_output_error(ours, exact))).outputs:
+        return fit, math.inf
+    values = fit.values(pairs.points, pairs.cheap)
+
+    def fitted(rows: Any) -> Extrapolation | None:
+        return fit_extrapolation(values[rows], ours[rows], theirs[rows], exact[rows])
+
+    def predict(known: Any, held: Any) -> Array:
+        # `values` have seen the held-out points, and would flatter the share that stays.
+        outputs, found = fit_output_error(ours[known], exact[known]), fitted(known)
+        own = replace(fit, outputs=outputs).values(pairs.points[held], pairs.at(held).cheap)
+        return own + found.gains(own, ours[held], theirs[held]) if found else own
+
+    if not (whole := fitted(slice(None))):
+        return fit, math.inf
+    return replace(fit, coarser=coarser, extrapolation=whole), _held_out_error(pairs, predict)
+
+
+def _held_out_error(pairs: Pairs, predict: Callable[[Any, Any], Array]) -> float:
+    """`predict` gets the rows to fit, and the rows whose exact values it should give."""
+    rows, errors = np.arange(len(pairs.points)), []
+    for fold in np.array_split(rows, _FOLDS):
+        errors.append(pairs.exact.values[fold] - predict(np.delete(rows, fold), fold))
+        errors[-1] -= np.median(errors[-1])
+    return spread(np.concatenate(errors))
 
 
 def _on_outputs(plain: Corrected, pairs: Pairs) -> tuple[Corrected, float]:
@@ -135,12 +181,11 @@ def _on_outputs(plain: Corrected, pairs: Pairs) -> tuple[Corrected, float]:
 
     if not (whole := fit(pairs)).outputs:
         return plain, math.inf
-    rows, errors = np.arange(len(pairs.points)), []
-    for fold in np.array_split(rows, _FOLDS):
-        held, rest = pairs.at(fold), pairs.at(np.delete(rows, fold))
-        errors.append(held.exact.values - fit(rest).values(held.points, held.cheap))
-        errors[-1] -= np.median(errors[-1])
-    return whole, spread(np.concatenate(errors))
+
+    def predict(known: Any, held: Any) -> Array:
+        return fit(pairs.at(known)).values(pairs.points[held], pairs.at(held).cheap)
+
+    return whole, _held_out_error(pairs, predict)
 
 
 def _on_values(plain: Corrected, pairs: Pairs, frame: Frame) -> list[tuple[Corrected, float]]:

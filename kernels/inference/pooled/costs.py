@@ -9,9 +9,9 @@ from scipy import special
 from daslice.kernels.arrays import Array
 from daslice.kernels.inference.oracle import Oracle
 
-# Exact evaluations come first: one counts for this many times its time, and for no fewer cheap ones
-# than this, since the time of a quick model is mostly our own.
-_EXACT_WEIGHT, _LEAST_PRICE = 4.0, 256.0
+# Exact evaluations come first: one counts for four times its time. Under a level that is less than
+# 256 times as fast it counts for more still, or subchains would save none.
+_EXACT_WEIGHT, _FAST = 4.0, 256.0
 _BOOKKEEPING = 1e-4  # seconds, about what recording an exact evaluation adds to it
 _LENGTHS = 2.0 ** np.arange(-6, 2.1, 0.5)  # of a subchain, in effective samples of the cheap level
 
@@ -43,6 +43,6 @@ def exact_a_sample(error: float, length: float = math.inf) -> float:
 
 def best_subchain(speed: float, error: float, sample_calls: float) -> tuple[float, float]:
     """Its cheap evaluations, and then the cost of an effective sample, in exact evaluations."""
-    price = max(_EXACT_WEIGHT * speed, _LEAST_PRICE)
+    price = _EXACT_WEIGHT * max(speed, math.sqrt(speed * _FAST))
     costs = [(1 + n * sample_calls / price) * exact_a_sample(error, n) for n in _LENGTHS]
     return float(_LENGTHS[np.argmin(costs)] * sample_calls), float(min(costs))

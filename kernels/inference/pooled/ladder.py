@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from typing import NamedTuple
 
 import numpy as np
 
@@ -17,6 +18,7 @@ from daslice.kernels.inference.pooled.corrected import (
     Pairs,
     correct,
     evaluate_level,
+    extrapolate,
     spread,
 )
 from daslice.kernels.inference.pooled.density import Density, exact_density
@@ -28,8 +30,16 @@ from daslice.kernels.target.frame import Frame
 
 _FIRST_PAIRS, _ROUNDS = 48, 5
 _GOOD_ERROR, _PROMISING_ERROR, _MAX_ERROR = 0.35, 2.5, 1.6  # sd of log(exact / cheap)
-_CORRECTING_SHARE = 0.1  # of the exact evaluations that sampling would take
+_CORRECTING_SHARE = 0.2  # of the exact evaluations that sampling would take
 _SETTLING_MOVES, _MAX_SETTLING = 3, 30
+
+
+class Choice(NamedTuple):
+    level: int
+    fit: Corrected
+    error: float
+    speed: float
+    coarser: int | None = None  # the level that it is extrapolated from
 
 
 class PoorLevel(Exception):
@@ -49,10 +59,18 @@ class Ladder:
         self, oracle: Oracle, speeds: dict[int, float], n_eff: int, generator: np.random.Generator
     ) -> None:
         self._oracle, self._speeds, self._n_eff, self._generator = oracle, speeds, n_eff, generator
-        self.index = max(speeds)  # uncorrected, a coarser one may lead far astray
-        self._fit, self._error = Corrected(oracle.levels[self.index]), math.inf
+        finest = max(speeds)  # uncorrected, a coarser one may lead far astray
+        self._choice = Choice(finest, Corrected(oracle.levels[finest]), math.inf, speeds[finest])
         self._pools: list[Pool] = []
         self._batches: list[tuple[Array, Evaluations]] = []
+
+    @property
+    def index(self) -> int:
+        return self._choice.level
+
+    @property
+    def _error(self) -> float:
+        return self._choice.error
 
     def learn(self, modes: Sequence[Frame], chains: int) -> bool:
         """Alternate between the cheap chains and batches of exact evaluations at their states."""
@@ -88,7 +106,7 @@ class Ladder:
         # A sweep of the axes is not reversible.
         moves = [ELLIPSES if pool.best == AXES else pool.best for pool in pools]
         needs = [pool.slowest_calls(move) for pool, move in zip(pools, moves, strict=True)]
-        calls = [costs.best_subchain(self._speeds[self.index], self._error, n)[0] for n in needs]
+        calls = [costs.best_subchain(self._choice.speed, self._error, n)[0] for n in needs]
         length, alone = calls[0] / needs[0], pools[0].sample_calls[pools[0].best]
         if (1 + covered * calls[0]) * costs.exact_a_sample(self._error, length) > 1.5 * alone + 2:
             return None
@@ -112,11 +130,12 @@ class Ladder:
     def _run_chains(self, modes: Sequence[Frame], chains: int, thoroughly: bool) -> None:
         with _on_a_cheap_level():
             if not self._pools:
-                density = self._fit.density(self._oracle.prior)
+                density = self._choice.fit.density(self._oracle.prior)
                 self._pools = new_pools(density, modes, chains, self._generator)
             for pool in self._pools:
                 if thoroughly:
                     pool.learn(self._n_eff // len(modes))
+                    pool.finish_lessons()
                 else:
                     pool.arrive()
 
@@ -145,28 +164,40 @@ class Ladder:
         if len(self._pools) == 1:
             frame = self._pools[0].plain.frame
         needs = min(self._pools[0].sample_calls[self._pools[0].best], 200.0)
-        fits, prices = {}, {}
-        for index, speed in self._speeds.items():
-            level = self._oracle.levels[index]
-            fits[index] = correct(level, Pairs(points, evaluate_level(level, points), exact), frame)
-            error = fits[index][1]
-            price = costs.best_subchain(speed, error, needs)[1]
-            prices[index] = (
-                price * (0.8 if index == self.index else 1.0) if error < 10 else math.inf,
-                error,
+
+        def price(choice: Choice) -> tuple[float, float]:
+            cost = costs.best_subchain(choice.speed, choice.error, needs)[1]
+            cost *= (0.8 if choice.level == self.index else 1) * (
+                1 if choice.coarser is None else 1.1
             )
-        previous, self.index = self.index, min(prices, key=prices.__getitem__)
-        self._fit, self._error = fits[self.index]
+            return cost if choice.error < 10 else math.inf, choice.error
+
+        previous, self._choice = self.index, min(self._choices(points, exact, frame), key=price)
         with _on_a_cheap_level():
             for pool in self._pools:
-                pool.switch_to(self._fit.density(self._oracle.prior), previous == self.index)
+                pool.switch_to(self._choice.fit.density(self._oracle.prior), previous == self.index)
+
+    def _choices(self, points: Array, exact: Evaluations, frame: Frame) -> Iterator[Choice]:
+        """Each level alone, and with the help of the one before it."""
+        levels, coarser = self._oracle.levels, None
+        for index, speed in sorted(self._speeds.items()):
+            pairs = Pairs(points, evaluate_level(levels[index], points), exact)
+            yield (alone := Choice(index, *correct(levels[index], pairs, frame), speed))
+            if coarser is not None and levels[index].residuals and alone.error > _GOOD_ERROR / 2:
+                together = 1 / (1 / speed + 1 / self._speeds[coarser])
+                yield Choice(
+                    index, *extrapolate(levels[index], levels[coarser], pairs), together, coarser
+                )
+            coarser = index
 
     def _method(self, kernel: Delayed, patched: bool) -> str:
         levels = len(self._oracle.levels)
         name = "the approximation" if levels == 1 else f"approximation {self.index}"
-        others = [str(index) for index in range(levels) if index != self.index]
+        coarser, how = self._choice.coarser, self._choice.fit.description
+        how += "" if coarser is None else f" and on those of approximation {coarser}"
+        others = [str(index) for index in range(levels) if index not in (self.index, coarser)]
         return (
-            f"Delayed acceptance through {name}, {self._fit.description} (the sd of its log-error "
+            f"Delayed acceptance through {name}, {how} (the sd of its log-error "
             f"is {self._error:.2g}), with subchains of {kernel.sweep.description}."
             + (" Where it fails, the exact level stands in." if patched else "")
             + (f" Left out, as not paying: approximation {', '.join(others)}." if others else "")

@@ -13,7 +13,7 @@ from daslice.kernels.diagnostics import estimate
 from daslice.kernels.errors import SamplingError
 from daslice.kernels.inference.pooled.density import Density, Mover, Trace, find_starts
 from daslice.kernels.inference.pooled.reference import Reference, fit_plain, fit_with_margins
-from daslice.kernels.inference.pooled.scouts import Scouts
+from daslice.kernels.inference.pooled.scouts import Scouts, new_emulator
 from daslice.kernels.inference.pooled.slices import AXES, ELLIPSES, Slices
 from daslice.kernels.inference.pooled.trajectories import TRAJECTORIES, Trajectories
 from daslice.kernels.target.frame import Frame
@@ -22,9 +22,10 @@ _GROWTH = 1.4
 _MAX_FITTED = 2400
 _CONVERGED = 8  # effective samples a chain, in the later half of burn-in
 _LEARNING_SHARE = 0.4  # of the evaluations that sampling would take
-_WORTH_EMULATING = 60  # evaluations an effective sample
+_WORTH_EMULATING, _FLUENT = 60, 12  # evaluations an effective sample
 _FIRST_LESSONS, _LONGEST_LESSON = 4, 6
 _OUTCLASSED = 3.0
+_LINGERING = 1.5  # how much slower a long run is than the last stage
 # The sd of a change in the log-density. A polynomial's mild slope can move the bulk far.
 _MUCH_THE_SAME, _THE_SAME = 2.5, 0.5
 
@@ -47,6 +48,8 @@ class Pool:
         self._costs: list[float] = []
         self._stage_calls = self._first_calls = 40.0 + 2 * dim  # of one chain
         self._scouts: Scouts | None = None
+        self._last_flown: Trace | None = None
+        self._spent: set[bytes] = set()
 
     @property
     def best(self) -> str:
@@ -66,8 +69,10 @@ class Pool:
         """
         if name != TRAJECTORIES:
             return self.sample_calls[name]
-        later_half = sum(trace.calls for trace in self._traces) / 2
-        return 2 * max(self.sample_calls[name], later_half / max(self._n_eff(), _CONVERGED))
+        assert self._last_flown
+        points, values, calls = self._last_flown
+        n_eff = max(self._n_eff(points, values), len(points))
+        return _LINGERING * max(self.sample_calls[name], calls / n_eff)
 
     def switch_to(self, density: Density, same_outputs: bool) -> None:
         """Go on with another density. The states so far still count if it is much the same."""
@@ -107,9 +112,21 @@ class Pool:
             spent = sum(trace.calls for trace in self._traces)
             improving = len(costs) < 3 or costs[-1] < 0.8 * costs[-3]
             pays = improving and spent < _LEARNING_SHARE * n_eff * costs[-1]
-            if not pays and self._n_eff() >= _CONVERGED * len(self.points):
+            if not pays and self._n_eff(*self._window()) >= _CONVERGED * len(self.points):
                 return
             if self._scouts is None or self._scouts.lessons <= _LONGEST_LESSON or pays:
+                self._teach()
+            self._stage()
+
+    def finish_lessons(self) -> None:
+        """For a level whose evaluations are cheap.
+
+        The last lessons mend rare places that would hold a chain, so burn-in hides their worth.
+        """
+        if not self._scouts or self.best != TRAJECTORIES:
+            return
+        if self._scouts.lessons <= _LONGEST_LESSON and self.sample_calls[self.best] > _FLUENT:
+            while self._scouts.lessons <= _LONGEST_LESSON:
                 self._teach()
             self._stage()
 
@@ -120,12 +137,18 @@ class Pool:
         return points.reshape(-1, self._dim)[rows], values.ravel()[rows]
 
     def spread_out(self, count: int) -> Array:
-        """Up to `count` distinct recent states, in their chains' order."""
-        if self._window()[1].size < 2 * count and not self._is_hopeless():
+        """Up to `count` recent states, in their chains' order. None is ever given out twice."""
+        if len(self._unspent()) < 2 * count and not self._is_hopeless():
             self._stage()
-        states = self.recent()[0]
-        states = states[np.diff(states, axis=0, prepend=np.nan).any(axis=1)]
-        return states[np.linspace(0, len(states) - 1, min(count, len(states))).astype(int)]
+        if not len(states := self._unspent()):
+            raise SamplingError("the chains do not move")
+        states = states[np.linspace(0, len(states) - 1, min(count, len(states))).astype(int)]
+        self._spent.update(state.tobytes() for state in states)
+        return states
+
+    def _unspent(self) -> Array:
+        distinct = {state.tobytes(): state for state in self.recent()[0]}
+        return np.array([state for key, state in distinct.items() if key not in self._spent])
 
     def _window(self) -> tuple[Array, Array]:
         spent = np.cumsum([trace.calls for trace in self._traces])
@@ -142,8 +165,8 @@ class Pool:
         """Whether chains that disagree should be left to the caller's diagnostics."""
         return bool(self._traces) and self._stage_calls > 5000 + 1000 * self._dim
 
-    def _n_eff(self) -> float:
-        columns = np.moveaxis(self._columns(*self._window()), 2, 0)
+    def _n_eff(self, points: Array, values: Array) -> float:
+        columns = np.moveaxis(self._columns(points, values), 2, 0)
         return float(np.min([np.nan_to_num(estimate(column).n_eff) for column in columns]))
 
     def _columns(self, points: Array, values: Array) -> Array:
@@ -184,7 +207,7 @@ class Pool:
             mover = replace(mover, doubling=True)
         trace = mover.move(self.density, self.points, self.values, records, steps, self._generator)
         if isinstance(mover, Trajectories) and self._scouts:
-            self._scouts.leap = mover.leap
+            self._scouts.leap, self._last_flown = mover.leap, trace
         columns = self._columns(
             np.hstack([self.points[:, None], trace.points]),
             np.hstack([self.values[:, None], trace.values]),
@@ -212,15 +235,10 @@ class Pool:
         if self._scouts is None:
             if not self.density.misfit or self.sample_calls[self.best] < _WORTH_EMULATING:
                 return
-            if self.density.rows(self.points[:1]).residuals is None:
-                return
             states = self.recent(max(400, 8 * self._dim))[0]
-            residuals = self.density.rows(states).residuals
-            assert residuals is not None
-            usable = np.isfinite(residuals).all(axis=1)
-            if usable.sum() <= self._dim or not np.ptp(states[usable], axis=0).all():
+            if not (emulator := new_emulator(self.density, states, self._generator)):
                 return
-            self._scouts = Scouts(states[usable], residuals[usable], self._generator)
+            self._scouts = Scouts(emulator, states, self._generator)
             self._stage_calls = 3 * self._first_calls
         scouts = self._scouts
         # The exact chains wait until the emulator is worth measuring.

@@ -18,20 +18,22 @@ from daslice.kernels.learning.margins import Margins, fit_margins
 from daslice.kernels.target.frame import Frame
 
 _SCOUTS = 64
+_CALLS_A_STEP = 12  # of training
 _POWER = 0.75  # of the likelihood
 _LENIENCE = 3.0
-_REACH = 3.0  # of a probe along one coordinate, in its sd
+_REACH = 6.0  # of a probe along one coordinate, in its sd
 _LESSONS_BEFORE_MARGINS = 2
+# The first states span too little of the posterior to show which outputs vary, and by how much.
+_LESSONS_BEFORE_RESTART = 3
 
 
 class Scouts:
-    def __init__(self, states: Array, residuals: Array, generator: np.random.Generator) -> None:
-        self.emulator, self._generator = Emulator(states, residuals, generator), generator
+    def __init__(self, emulator: Emulator, states: Array, generator: np.random.Generator) -> None:
+        self.emulator, self._states, self._generator = emulator, states, generator
         self._points = states[generator.integers(len(states), size=_SCOUTS)]
         self._coordinates, self.leap = _fit(states, None), 0.3 * states.shape[1] ** -0.25
-        self._scales = states.std(axis=0)
         self.lessons = 0
-        self.emulator.train(500)
+        self.emulator.train(100)
 
     def trajectories(self, density: Density, power: float = 1.0) -> Trajectories:
         misfit = density.misfit
@@ -43,10 +45,12 @@ class Scouts:
         """Gather about so many examples, refit the frame, and train."""
         generator, points, wider = self._generator, self._points, _tempered(density)
         mover, values, seen = self.trajectories(density, _POWER), wider.rows(points).values, []
+        if self.lessons == _LESSONS_BEFORE_RESTART:
+            self.emulator = new_emulator(density, self._states, generator) or self.emulator
         mover.pupil = self.emulator
-        scouts, scales = np.arange(_SCOUTS), self._scales
+        scouts, scales = np.arange(_SCOUTS), self._states.std(axis=0)
         for step in range(math.ceil(calls / _SCOUTS / 1.5)):
-            mover.step(wider, points, values, generator, lenience=_LENIENCE)
+            mover.fly(wider, points, values, generator, lenience=_LENIENCE)
             seen.append(points.copy())
             if step % 2:
                 probes, axes = points.copy(), generator.integers(len(scales), size=_SCOUTS)
@@ -57,12 +61,27 @@ class Scouts:
                 taken = found > values - generator.exponential(size=_SCOUTS)
                 points[taken], values[taken] = probes[taken], found[taken]
         recent = np.stack(seen[len(seen) // 3 :: 1 + len(seen) // 150], axis=1)
-        states = recent.reshape(-1, len(scales))
+        self._states = states = recent.reshape(-1, len(scales))
         margins = fit_margins(states) if self.lessons >= _LESSONS_BEFORE_MARGINS else None
         self._coordinates, self.leap = _fit(states, margins), mover.leap
-        self._scales = states.std(axis=0)
-        self.emulator.train(int(np.clip(calls / 3, 500, 6000)))
+        self.emulator.train(int(np.clip(calls / _CALLS_A_STEP, 150, 3000)))
         self.lessons += 1
+
+
+def new_emulator(
+    density: Density, states: Array, generator: np.random.Generator
+) -> Emulator | None:
+    """None if the residuals at these states are hidden, or too few."""
+    dim = states.shape[1]
+    states = states[:: -(-len(states) // max(500, 8 * dim))]
+    if density.rows(states[:1]).residuals is None:
+        return None
+    residuals = density.rows(states).residuals
+    assert residuals is not None
+    usable = np.isfinite(residuals).all(axis=1)
+    if usable.sum() <= dim or not np.ptp(states[usable], axis=0).all():
+        return None
+    return Emulator(states[usable], residuals[usable], generator)
 
 
 def _fit(states: Array, margins: Margins | None) -> Reference:

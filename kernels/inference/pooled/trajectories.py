@@ -4,8 +4,8 @@ Leapfrog steps are reversible and keep volume whatever the force, so a poor emul
 rejections and no bias (Rasmussen 2003).
 """
 
+import functools
 import math
-from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -13,16 +13,15 @@ import numpy as np
 
 from daslice.kernels.arrays import Array
 from daslice.kernels.inference.pooled.density import Density, Trace
+from daslice.kernels.inference.pooled.leapfrog import Leapfrog
 from daslice.kernels.inference.pooled.reference import Reference
 from daslice.kernels.learning.emulator import Emulator, Energy
 
 TRAJECTORIES = "Hamiltonian trajectories on an emulator of the outputs"
-_LONGEST, _MAX_LEAPS = 3.0, 40
-# Where the emulator is far too low, a chain would stick. So some flights are guided by the true
-# residuals, at one evaluation a leap.
-_GUIDED_SHARE, _GUIDED_LEAPS = 0.12, 4
-# Flights are slow to cross a plateau in one coordinate, so most steps redraw one, from a wide law.
-_REDRAWN_SHARE, _REDRAWN_WIDTH = 0.6, 1.7
+# Long flights mix best, but only short ones move a chain where the emulator is far too low.
+_SHORTEST, _LONGEST, _MAX_LEAPS = 0.15, 3.5, 40
+# Flights are slow to cross a plateau in one coordinate, so some steps redraw one, from a wide law.
+_REDRAWN_SHARE, _REDRAWN_WIDTH = 0.35, 2.2
 _DIVERGED = 10.0  # a change of the emulator's energy, either way, that is not worth an evaluation
 _INTEGRATED = 0.8  # the acceptance that the leaps' size alone should allow
 
@@ -49,129 +48,74 @@ class Trajectories:
         kept_values = np.empty((len(points), records))
         for record in range(records):
             for _ in range(steps):
-                if generator.random() < _REDRAWN_SHARE:
-                    calls += self._redraw(density, points, values, generator)
-                else:
-                    guided = generator.random() < _GUIDED_SHARE
-                    calls += self.step(density, points, values, generator, guided)
+                step = self._redraw if generator.random() < _REDRAWN_SHARE else self.fly
+                calls += step(density, points, values, generator)
             kept[:, record], kept_values[:, record] = points, values
         return Trace(kept, kept_values, calls)
 
-    def step(
+    def fly(
         self,
         density: Density,
         points: Array,
         values: Array,
         generator: np.random.Generator,
-        guided: bool = False,
         lenience: float = 1.0,  # exact only at 1
     ) -> int:
         """Move `points` and `values` in place, and count the evaluations."""
-        fly = self._guided_flight if guided else self._blind_flight
-        with np.errstate(all="ignore"):
-            ends, seen, costs, calls = fly(density, points, generator)
+        length = _SHORTEST * (_LONGEST / _SHORTEST) ** generator.random() ** 0.5
+        leaps = min(math.ceil(length / self.leap), _MAX_LEAPS)
+        sizes = min(length / leaps, self.leap) * generator.uniform(0.7, 1.1, len(points))
+        momenta = generator.standard_normal(points.shape)
+        ends, costs, drifts = self._leapfrog.fly(points, momenta, sizes, leaps)
+        tried = np.abs(drifts) < _DIVERGED
+        if self.pupil and leaps > 2:
+            accepted = (tried.sum() + np.exp(-np.abs(drifts[tried])).sum()) / (2 * len(points))
+            self.leap = min(self.leap * math.exp(0.1 * (accepted - _INTEGRATED)), 1.0)
+        seen = self._evaluate(density, ends, tried)
+        with np.errstate(invalid="ignore"):
             taken = seen - values - costs > -lenience * generator.exponential(size=len(points))
         points[taken], values[taken] = ends[taken], seen[taken]
-        return calls
+        return int(tried.sum())
+
+    @functools.cached_property
+    def _leapfrog(self) -> Leapfrog:
+        return Leapfrog(self.coordinates, self.energy)
+
+    @functools.cached_property
+    def _scales(self) -> Array:
+        return self.coordinates.frame.scales()
 
     def _redraw(
         self, density: Density, points: Array, values: Array, generator: np.random.Generator
     ) -> int:
         """A Metropolis step in one coordinate, which is likelier to be one that is far out."""
-        frame, margins, rows = (
-            self.coordinates.frame,
-            self.coordinates.margins,
-            np.arange(len(points)),
-        )
-        z, before = self.coordinates.straighten(points)
-        scales = frame.scales()
-        old = (z - frame.centre) / scales
-        odds, new = 1 + np.minimum(old**2, 9), old.copy()
+        centre, scales = self.coordinates.frame.centre, self._scales
+        margins, rows = self._leapfrog.margins, np.arange(len(points))
+        z = np.array([margins.forward(points)] * 2)
+        odds = _odds((z[0] - centre) / scales)
         axes = (odds / generator.exponential(size=odds.shape)).argmax(axis=1)
-        new[rows, axes] = _REDRAWN_WIDTH * generator.standard_normal(len(points))
-        back, z = 1 + np.minimum(new**2, 9), frame.centre + scales * new
-        ends, after = (margins.inverse(z), margins.log_jacobian(z)) if margins else (z, 0.0)
-        seen = self._evaluate(density, ends, rows >= 0)[0]
-        gains = seen + after - values - before + (new**2 - old**2).sum(1) / (2 * _REDRAWN_WIDTH**2)
-        gains += np.log(back[rows, axes] * odds.sum(axis=1) / (odds[rows, axes] * back.sum(axis=1)))
+        old = (z[0, rows, axes] - centre[axes]) / scales[axes]
+        new = _REDRAWN_WIDTH * generator.standard_normal(len(points))
+        z[1, rows, axes] = centre[axes] + scales[axes] * new
+        (_, ends), slopes, _ = margins.derivatives(z)
+        seen, (before, after) = self._evaluate(density, ends, rows >= 0), slopes[:, rows, axes]
+        total, chosen, back = odds.sum(axis=1), odds[rows, axes], _odds(new)
+        gains = seen - values + (new**2 - old**2) / (2 * _REDRAWN_WIDTH**2)
+        gains += np.log(after / before * back / chosen * total / (total - chosen + back))
         taken = gains > -generator.exponential(size=len(points))
         points[taken], values[taken] = ends[taken], seen[taken]
         return len(points)
 
-    def _blind_flight(
-        self, density: Density, points: Array, generator: np.random.Generator
-    ) -> tuple[Array, Array, Array, int]:
-        leaps = math.ceil(min(_LONGEST / self.leap, _MAX_LEAPS) * generator.uniform(0.5, 1))
-        sizes = self.leap * generator.uniform(0.6, 1.2, (len(points), 1))
-        ends, costs = self._leapfrog(
-            lambda x, strides: self.energy.gradient(x), points, leaps, sizes, generator
-        )
-        drift = np.abs(costs + self.energy.value(ends) - self.energy.value(points))
-        tried = drift < _DIVERGED
-        if self.pupil:
-            accepted = (tried.sum() + np.exp(-drift[tried]).sum()) / (2 * len(points))
-            self.leap = min(self.leap * math.exp(0.1 * (accepted - _INTEGRATED)), 1.0)
-        return ends, self._evaluate(density, ends, tried)[0], costs, int(tried.sum())
-
-    def _guided_flight(
-        self, density: Density, points: Array, generator: np.random.Generator
-    ) -> tuple[Array, Array, Array, int]:
-        sizes = self.leap * 3 ** -generator.random((len(points), 1))
-        flying, seen, calls = np.ones(len(points), bool), np.zeros(len(points)), 0
-
-        def gradient(x: Array, strides: Array) -> Array:
-            nonlocal seen, calls
-            # A flight and its reverse have the same strides, so both are stopped or neither.
-            flying[:] &= ((strides / sizes) ** 2).sum(axis=1) < 4 * x.shape[1] + 50
-            seen, residuals = self._evaluate(density, x, flying)
-            calls += int(flying.sum())
-            found = np.full(x.shape, math.nan)
-            if residuals is not None:
-                found[flying] = self.energy.gradient(x[flying], residuals)
-            return found
-
-        ends, costs = self._leapfrog(gradient, points, _GUIDED_LEAPS, sizes, generator)
-        return ends, seen, costs, calls
-
-    def _evaluate(self, density: Density, points: Array, wanted: Any) -> tuple[Array, Array | None]:
-        """All values, which are -inf where not wanted, and the wanted residuals."""
+    def _evaluate(self, density: Density, points: Array, wanted: Any) -> Array:
+        """The values, which are -inf where not wanted."""
         values = np.full(len(points), -math.inf)
-        if not wanted.any():
-            return values, None
-        values[wanted], residuals = density.rows(points[wanted])
-        if residuals is None or not np.isfinite(residuals).any():
-            return values, None
-        if self.pupil:
-            self.pupil.add(points[wanted], residuals)
-        return values, residuals
+        if wanted.any():
+            values[wanted], residuals = density.rows(points[wanted])
+            if self.pupil and residuals is not None and np.isfinite(residuals).any():
+                self.pupil.add(points[wanted], residuals)
+        return values
 
-    def _leapfrog(
-        self,
-        gradient: Callable[[Array, Array], Array],
-        points: Array,
-        leaps: int,
-        sizes: Array,
-        generator: np.random.Generator,
-    ) -> tuple[Array, Array]:
-        """The ends, and their gains in kinetic energy less those in the log-Jacobian.
 
-        `gradient` is that of the energy by x. It is also told the last, whitened stride.
-        """
-        margins, factor = self.coordinates.margins, self.coordinates.frame.factor
-
-        def look(z: Array, strides: Array) -> tuple[Array, Any, Array]:
-            if margins is None:
-                return z, np.ones(z.shape), gradient(z, strides).dot(factor)
-            x, slopes, bends = margins.derivatives(z)
-            return x, slopes, (gradient(x, strides) * slopes - bends / slopes).dot(factor)
-
-        z = points if margins is None else margins.forward(points)
-        momenta, squares = generator.standard_normal(z.shape), sizes**2
-        _, before, pull = look(z, np.zeros(z.shape))
-        strides = sizes * momenta - squares / 2 * pull
-        for _ in range(leaps):
-            z = z + strides.dot(factor.T)
-            ends, after, pull = look(z, strides)
-            strides -= squares * pull
-        final = strides / sizes + sizes / 2 * pull
-        return ends, ((final * final - momenta * momenta) / 2 - np.log(after / before)).sum(axis=1)
+def _odds(standardised: Array) -> Array:
+    squares = standardised * standardised
+    return 1 + np.minimum(squares * squares / 4, 30)
