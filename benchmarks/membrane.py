@@ -1,10 +1,11 @@
 """The membrane and the paper's inverse problem through `daslice.infer`, from a cold start.
 
-python benchmarks/membrane.py [ROW ...] [--out DIR] [--n-eff N] [--share S]
+python benchmarks/membrane.py [ROW ...] [--out DIR] [--n-eff N] [--share S] [--seeds K]
 """
 
 import argparse
 import functools
+import json
 import os
 import shutil
 import subprocess
@@ -21,7 +22,7 @@ from threadpoolctl import threadpool_limits
 import daslice
 from daslice.kernels.target.noise import gaussian_noise
 from daslice.study.problems import inverse, membrane
-from measuring import measured, seconds_a_call, smallest_n_eff, table_head
+from measuring import measured, smallest_n_eff, table_head
 
 ROWS = ("membrane", "metropolis", "tinyda", "fine", "inverse")
 SCRATCH = tempfile.TemporaryDirectory()
@@ -31,6 +32,7 @@ parser.add_argument("--out", type=Path, help="keeps the runs of the membrane, fo
 parser.add_argument("--n-eff", type=int, default=1000)
 parser.add_argument("--share", type=float, default=1.0, help="of the length of the peers' runs")
 parser.add_argument("--seed", type=int, default=0)
+parser.add_argument("--seeds", type=int, default=5, help="runs of the membrane, from that seed on")
 options = parser.parse_args()
 
 
@@ -50,14 +52,14 @@ def infer(problem: daslice.Problem, levels: list) -> tuple[xr.Dataset, float]:
 
 
 @functools.cache
-def on_meshes(*meshes: int) -> tuple[xr.Dataset, float]:
+def on_meshes(meshes: tuple[int, ...], seed: int) -> tuple[xr.Dataset, float]:
     """By the command that users run, whose start-up, journal and report count too."""
-    out = (options.out or Path(SCRATCH.name)) / "-".join(map(str, (*meshes, options.n_eff)))
+    out = (options.out or Path(SCRATCH.name)) / "-".join(map(str, (*meshes, options.n_eff, seed)))
     if not (timed := out / "seconds.txt").exists():
         shutil.rmtree(out, ignore_errors=True)  # a cold start
         *coarse, exact = (1 / cells for cells in meshes)
         keys = [f"--set=h={coarse}", f"--set=h_ref={exact}", f"--out={out}"]
-        goal = [f"--n-eff={options.n_eff}", f"--seed={options.seed}"]
+        goal = [f"--n-eff={options.n_eff}", f"--seed={seed}"]
         command = [sys.executable, "-m", "daslice", "infer", "membrane", *keys, *goal]
         began = sum(os.times()[2:4])
         subprocess.run(command, check=True, stdout=subprocess.DEVNULL)
@@ -68,52 +70,69 @@ def on_meshes(*meshes: int) -> tuple[xr.Dataset, float]:
 def described(result: xr.Dataset, seconds: float) -> str:
     return (
         f"least n_eff {smallest_n_eff(result['x'].values):,.0f}, {seconds:.0f} s, "
-        f"{result.attrs['learning_exact_evals']:,} solves to learn. {result.attrs['method']}"
+        f"{result.attrs['learning_exact_evals']:,} solves to learn, "
+        f"{len(json.loads(result.attrs['warnings']))} warnings. {result.attrs['method']}"
     )
+
+
+def seeds_runs() -> list[tuple[xr.Dataset, float]]:
+    return [on_meshes((8, 16, 32), options.seed + k) for k in range(options.seeds)]
 
 
 def our_draws() -> np.ndarray:
-    return on_meshes(8, 16, 32)[0]["x"].values.reshape(-1, 64)
+    return np.vstack([result["x"].values.reshape(-1, 64) for result, _ in seeds_runs()])
+
+
+def our_medians() -> np.ndarray:
+    """Exact solves, and CPU seconds."""
+    return np.median([(r.attrs["total_exact_evals"], seconds) for r, seconds in seeds_runs()], 0)
 
 
 def run_membrane() -> None:
-    (result, seconds), reference = on_meshes(8, 16, 32), membrane.reference()
-    solves = result.attrs["total_exact_evals"]
-    measured("Exact solves", solves, "", described(result, seconds))
-    errors = np.abs(our_draws().mean(axis=0) - reference["mean"]) / reference["sd"]
-    measured("Means of m", errors.max(), " sd", f"the worst; the median is {np.median(errors):.3f}")
+    reference = membrane.reference()
+    for result, seconds in seeds_runs():
+        seed, solves = result.attrs["seed"], result.attrs["total_exact_evals"]
+        measured(f"Exact solves, seed {seed}", solves, "", described(result, seconds))
+        errors = np.abs(result["x"].values.mean(axis=(0, 1)) - reference["mean"]) / reference["sd"]
+        detail = f"the worst; the median is {np.median(errors):.3f}"
+        measured(f"Means of m, seed {seed}", errors.max(), " sd", detail)
+    solves, seconds = our_medians()
+    measured("Exact solves, median", solves, "", f"{seconds:.0f} s")
+
+
+def compare(name: str, peer: membrane_peers.Measure) -> None:
+    solves, seconds = our_medians()
+    scale, basis = options.n_eff / peer.n_eff, f"from a run with an n_eff of {peer.n_eff:.0f}"
+    gain = scale * peer.solves / solves
+    measured(f"Exact solves, {name} over ours", gain, "×", f"{scale * peer.solves:,.0f}, {basis}")
+    gain = scale * peer.seconds / seconds
+    measured(f"CPU time, {name} over ours", gain, "×", f"{scale * peer.seconds:,.0f} s")
 
 
 def run_metropolis() -> None:
-    (result, ours), draws = on_meshes(8, 16, 32), our_draws()
-    starts = draws[:: len(draws) // 16][:16]
-    each = membrane_peers.metropolis(starts, max(20, int(8000 * options.share)))
-    solves, seconds = (options.n_eff * part for part in each)
-    gain = solves / result.attrs["total_exact_evals"]
-    measured("Exact solves, Metropolis over ours", gain, "×", f"at least {solves:.3g} solves")
-    measured("CPU time, Metropolis over ours", seconds / ours, "×", f"at least {seconds:,.0f} s")
+    compare("Metropolis", membrane_peers.metropolis(our_draws(), int(750_000 * options.share)))
 
 
 def run_tinyda() -> None:
-    found = dict(membrane_peers.tinyda(our_draws(), int(5000 * options.share)))
-    listed = "; ".join(f"{name}: {options.n_eff * each:,.0f} s" for name, each in found.items())
-    gain = options.n_eff * min(found.values()) / on_meshes(8, 16, 32)[1]
-    measured("CPU time, tinyDA's best over ours", gain, "×", f"at least, for {listed}")
+    draws, steps = our_draws(), int(250_000 * options.share)
+    pilots = {
+        set_up: membrane_peers.tinyda_pilot(set_up, draws, max(steps // 20, 1500))
+        for set_up in membrane_peers.SET_UPS
+    }
+    best = max(pilots, key=pilots.__getitem__)
+    for set_up, speed in pilots.items():
+        measured("tinyDA's pilot, over its best", speed / pilots[best], "×", str(set_up))
+    compare("tinyDA", membrane_peers.tinyda(best, draws, steps))
 
 
 def run_fine() -> None:
-    """Without approximations, the calls are counted on the 16 mesh and priced at the 64 mesh."""
-    result, seconds = on_meshes(8, 16, 32, 64)
-    alone, seconds_alone = on_meshes(16)
-    solves, levels = alone.attrs["total_exact_evals"], membrane.build().log_likelihood_at
-    fine, coarse = (
-        seconds_a_call(functools.partial(levels(h), membrane.truth()), 20) for h in (1 / 64, 1 / 16)
+    (result, seconds), (alone, seconds_alone) = (
+        on_meshes(meshes, options.seed) for meshes in ((8, 16, 32, 64), (64,))
     )
-    seconds_alone += solves * (fine - coarse)
-    ours = result.attrs["total_exact_evals"]
-    detail = f"{solves:,} against {ours:,}; {described(result, seconds)}"
-    measured("Mesh of 64: gain in exact solves", solves / ours, "×", detail)
-    detail = f"{seconds_alone:,.0f} s without approximations. {alone.attrs['method']}"
+    solves, solves_alone = (one.attrs["total_exact_evals"] for one in (result, alone))
+    detail = f"{solves:,}, {described(result, seconds)}"
+    measured("Mesh of 64: gain in exact solves", solves_alone / solves, "×", detail)
+    detail = f"without approximations {solves_alone:,}, {described(alone, seconds_alone)}"
     measured("Mesh of 64: gain in CPU time", seconds_alone / seconds, "×", detail)
 
 

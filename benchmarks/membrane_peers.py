@@ -1,38 +1,61 @@
-"""The membrane's Metropolis, and tinyDA, extrapolated from short runs that start at equilibrium.
+"""The membrane's Metropolis, and tinyDA, extrapolated from runs long enough to measure.
 
-Their chains need thousands of steps for one effective sample, so no short run shows an n_eff. But
-the posterior's variance is known, so it shows the autocorrelation at one lag. That of a reversible
-chain falls no faster later on, which bounds the cost from below: the bound favours the peers.
+They start in the posterior, so they pay for no burn-in. The least of 64 such rough n_eff would be
+unfair to them, so their cost is the mean over the four slowest coordinates.
 """
 
 import contextlib
 import io
 import time
-from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 
+from daslice.kernels.diagnostics import estimate
 from daslice.study.problems import membrane
 
 STEP = 0.0725  # the benchmark's, in m
+CHAINS, THINNING, SLOWEST = 4, 50, 4
 
 
-def steps_a_sample(chains: np.ndarray) -> float:
-    """For the worst coordinate, which half of the chains pick and the other half measure."""
-    lag = max(1, chains.shape[1] // 10)
-    jumps = ((chains[:, lag:] - chains[:, :-lag]) ** 2).mean(axis=1)
-    halves = [
-        half.mean(axis=0) / (2 * membrane.reference()["sd"] ** 2) for half in np.split(jumps, 2)
-    ]
-    slowest = np.mean([one[np.argsort(other)[:4]] for one, other in (halves, halves[::-1])])
-    return 2 * lag / -np.log1p(-np.clip(slowest, 1e-12, 0.99))
+class Measure(NamedTuple):
+    n_eff: float
+    solves: float  # exact ones
+    seconds: float
 
 
-def metropolis(starts: np.ndarray, steps: int) -> tuple[float, float]:
-    """Exact solves for an effective sample, and their CPU seconds in the likelihood alone."""
+class SetUp(NamedTuple):
+    knows_covariance: bool
+    meshes: tuple[int, ...]
+    subchains: tuple[int, ...]
+
+    def __str__(self) -> str:
+        walk = "the posterior's covariance" if self.knows_covariance else "a round step"
+        return f"{walk}, meshes {self.meshes}, subchains {list(self.subchains)}"
+
+
+SET_UPS = [
+    SetUp(False, (16, 32), (20,)),
+    *(SetUp(True, (16, 32), (length,)) for length in (20, 50, 100)),
+    SetUp(True, (8, 16, 32), (5, 5)),
+]
+
+
+def slow_n_eff(chains: np.ndarray) -> float:
+    found = np.sort([estimate(column).n_eff for column in np.moveaxis(chains, 2, 0)])
+    return 1 / np.mean(1 / found[:SLOWEST])
+
+
+def starts(draws: np.ndarray) -> np.ndarray:
+    return draws[len(draws) // (2 * CHAINS) :: len(draws) // CHAINS][:CHAINS]
+
+
+def metropolis(draws: np.ndarray, steps: int) -> Measure:
+    """Only its time in the likelihood counts."""
     log_likelihood = membrane.build().log_likelihood_at(1 / 32)
-    generator, chains, seconds = np.random.default_rng(0), np.empty((len(starts), steps, 64)), 0.0
-    for chain, m in zip(chains, starts, strict=True):
+    generator, seconds = np.random.default_rng(0), 0.0
+    chains = np.empty((CHAINS, -(-steps // THINNING), 64))
+    for chain, m in zip(chains, starts(draws), strict=True):
         present = log_likelihood(m) - ((m - 4) ** 2).sum() / 8
         for step in range(steps):
             proposal, began = m + STEP * generator.standard_normal(64), time.thread_time()
@@ -41,59 +64,61 @@ def metropolis(starts: np.ndarray, steps: int) -> tuple[float, float]:
             proposed -= ((proposal - 4) ** 2).sum() / 8
             if proposed - present > -generator.exponential():
                 m, present = proposal, proposed
-            chain[step] = m
-    solves = steps_a_sample(chains)
-    return solves, solves * seconds / (len(starts) * steps)
+            chain[step // THINNING] = m
+    return Measure(slow_n_eff(chains), CHAINS * steps, seconds)
 
 
-def tinyda(draws: np.ndarray, cheap_steps: int) -> Iterator[tuple[str, float]]:
-    """Each set-up, and its CPU seconds an effective sample. It is given our draws for free."""
+def tinyda_pilot(set_up: SetUp, draws: np.ndarray, cheap_steps: int) -> float:
+    """To rank set-ups: the mean squared jump over 500 cheap steps, in sd, for each CPU second."""
+    chains, seconds = _tinyda_chains(set_up, draws, cheap_steps)
+    chains, lag = chains[:, chains.shape[1] // 3 :], 500 // int(np.prod(set_up.subchains))
+    jumps = (chains[:, lag:] - chains[:, :-lag]) / membrane.reference()["sd"]
+    return float((jumps**2).mean()) / seconds
+
+
+def tinyda(set_up: SetUp, draws: np.ndarray, cheap_steps: int) -> Measure:
+    chains, seconds = _tinyda_chains(set_up, draws, cheap_steps)
+    return Measure(slow_n_eff(chains), chains[..., 0].size, seconds)
+
+
+def _tinyda_chains(set_up: SetUp, draws: np.ndarray, cheap_steps: int) -> tuple[np.ndarray, float]:
+    """A random walk with an adaptive step and error model. It is given our draws for free.
+
+    Its adaptive Metropolis would have to learn their covariance. Whitening by it outside tinyDA,
+    which factorises a proposal's covariance at every step, halves its time.
+    """
     import tinyDA
     from scipy.stats import multivariate_normal
 
-    prior = multivariate_normal(np.full(64, 4.0), 4 * np.eye(64))
-    noise, shape = membrane.NOISE_SD**2 * np.eye(169), np.cov(draws.T)
-    proposals = {
-        # Its pCN needs a prior with mean 0, and its adaptive Metropolis would learn `shape`.
-        "random walk": lambda: tinyDA.GaussianRandomWalk(np.eye(64), STEP, adaptive=True),
-        "random walk with the posterior's covariance": lambda: tinyDA.GaussianRandomWalk(
-            shape, 0.15, adaptive=True
-        ),
-    }
-    best = list(proposals)[-1]
-    set_ups = [(name, (16, 32), [20]) for name in proposals]
-    set_ups += [(best, (16, 32), [100]), (best, (8, 16, 32), [5, 5])]
-    for name, meshes, lengths in set_ups:
-        steps, chains, seconds = max(cheap_steps // int(np.prod(lengths)), 10), [], 0.0
-        for seed, start in enumerate(draws[:: len(draws) // 4][:4]):
-            np.random.seed(seed)
-            posteriors = [
-                tinyDA.Posterior(
-                    prior,
-                    (tinyDA.GaussianLogLike if n == 32 else tinyDA.AdaptiveGaussianLogLike)(
-                        membrane.measurements(), noise
-                    ),
-                    membrane.forward(1 / n),
-                )
-                for n in meshes
-            ]
-            began = time.process_time()
-            with (
-                contextlib.redirect_stdout(io.StringIO()),
-                contextlib.redirect_stderr(io.StringIO()),
-            ):
-                result = tinyDA.sample(
-                    posteriors,
-                    proposals[name](),
-                    steps,
-                    1,
-                    start,
-                    subchain_length=lengths if len(lengths) > 1 else lengths[0],
-                    adaptive_error_model="state-independent",
-                    force_sequential=True,
-                )
-            seconds += time.process_time() - began
-            links = result["chain_fine_0" if len(meshes) == 2 else "chain_l2_0"]
-            chains.append([link.parameters for link in links[steps // 3 :]])  # once it has adapted
-        label = f"{name}, meshes {meshes}, subchains {lengths}"
-        yield label, steps_a_sample(np.array(chains)) * seconds / (4 * steps)
+    factor = np.linalg.cholesky(np.cov(draws.T)) if set_up.knows_covariance else np.eye(64)
+    inverse, noise = np.linalg.inv(factor), membrane.NOISE_SD**2 * np.eye(169)
+    prior = multivariate_normal(inverse @ np.full(64, 4.0), 4 * inverse @ inverse.T)
+
+    def posterior(cells: int) -> "tinyDA.Posterior":
+        kind = tinyDA.GaussianLogLike if cells == 32 else tinyDA.AdaptiveGaussianLogLike
+        forward = membrane.forward(1 / cells)
+        return tinyDA.Posterior(
+            prior, kind(membrane.measurements(), noise), lambda w: forward(factor @ w)
+        )
+
+    chains, seconds, has_two = [], 0.0, len(set_up.meshes) == 2
+    for seed, start in enumerate(starts(draws)):
+        np.random.seed(seed)
+        posteriors, began = list(map(posterior, set_up.meshes)), time.process_time()
+        step = 0.15 if set_up.knows_covariance else STEP
+        with contextlib.redirect_stdout(io.StringIO()), contextlib.redirect_stderr(io.StringIO()):
+            result = tinyDA.sample(
+                posteriors,
+                tinyDA.GaussianRandomWalk(np.eye(64), step, adaptive=True),
+                cheap_steps // int(np.prod(set_up.subchains)),
+                1,
+                inverse @ start,
+                subchain_length=set_up.subchains[0] if has_two else list(set_up.subchains),
+                adaptive_error_model="state-independent",
+                store_coarse_chain=False,
+                force_sequential=True,
+            )
+        seconds += time.process_time() - began
+        links = result["chain_fine_0" if has_two else "chain_l2_0"]
+        chains.append([factor @ link.parameters for link in links])
+    return np.array(chains), seconds

@@ -25,7 +25,6 @@ _LEARNING_SHARE = 0.4  # of the evaluations that sampling would take
 _WORTH_EMULATING, _FLUENT = 60, 12  # evaluations an effective sample
 _FIRST_LESSONS, _LONGEST_LESSON = 4, 6
 _OUTCLASSED = 3.0
-_LINGERING = 1.5  # how much slower a long run is than the last stage
 # The sd of a change in the log-density. A polynomial's mild slope can move the bulk far.
 _MUCH_THE_SAME, _THE_SAME = 2.5, 0.5
 
@@ -65,14 +64,14 @@ class Pool:
     def slowest_calls(self, name: str) -> float:
         """Evaluations an effective sample, allowing for what one lag does not show.
 
-        Trajectories forget the bulk at once, but linger in tails that burn-in seldom sees.
+        Trajectories forget the bulk at once, but linger in its tails.
         """
         if name != TRAJECTORIES:
             return self.sample_calls[name]
         assert self._last_flown
         points, values, calls = self._last_flown
         n_eff = max(self._n_eff(points, values), len(points))
-        return _LINGERING * max(self.sample_calls[name], calls / n_eff)
+        return max(self.sample_calls[name], calls / n_eff)
 
     def switch_to(self, density: Density, same_outputs: bool) -> None:
         """Go on with another density. The states so far still count if it is much the same."""

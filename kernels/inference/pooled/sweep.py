@@ -16,11 +16,13 @@ from scipy import special
 from daslice.kernels.arrays import Array
 from daslice.kernels.inference.pooled.density import Density
 from daslice.kernels.inference.pooled.pool import Pool
-from daslice.kernels.inference.pooled.slices import ELLIPSES
+from daslice.kernels.inference.pooled.slices import AXES, ELLIPSES
+from daslice.kernels.inference.pooled.trajectories import TRAJECTORIES
 from daslice.kernels.target.frame import Frame
 
 _LEAST_LEARNERS, _LEAST_A_MODE = 8, 4
-_ELLIPSES_SHARE = 0.05  # of the evaluations beside another move: they are never rejected
+# Of the evaluations beside another move. Ellipses are never rejected, so no chain stands still.
+_ELLIPSES_SHARE = {ELLIPSES: 0.0, AXES: 0.05, TRAJECTORIES: 0.015}
 _MATTERS, _LEAST_ARRIVALS = 0.02, 5
 
 
@@ -63,7 +65,7 @@ class Sweep:
                 pool.mover(name),
                 max(1, round(budget / pool.step_calls[name])),
                 pool.mover(ELLIPSES),
-                (name != ELLIPSES) * _ELLIPSES_SHARE * budget / pool.step_calls[ELLIPSES] / 2,
+                _ELLIPSES_SHARE[name] * budget / pool.step_calls[ELLIPSES] / 2,
             )
             for pool, name, budget in zip(pools, moves, calls, strict=True)
         ]

@@ -19,9 +19,9 @@ from daslice.kernels.learning.emulator import Emulator, Energy
 
 TRAJECTORIES = "Hamiltonian trajectories on an emulator of the outputs"
 # Long flights mix best, but only short ones move a chain where the emulator is far too low.
-_SHORTEST, _LONGEST, _MAX_LEAPS = 0.15, 3.5, 40
-# Flights are slow to cross a plateau in one coordinate, so some steps redraw one, from a wide law.
-_REDRAWN_SHARE, _REDRAWN_WIDTH = 0.35, 2.2
+_SHORTEST, _LONGEST, _MAX_LEAPS = 0.1, 3.5, 40
+# A chain leaves a plateau, or a fault of the emulator, soonest by redrawing single coordinates.
+_REDRAWN_SHARE, _REDRAWN_WIDTH = 0.5, 2.2
 _DIVERGED = 10.0  # a change of the emulator's energy, either way, that is not worth an evaluation
 _INTEGRATED = 0.8  # the acceptance that the leaps' size alone should allow
 
