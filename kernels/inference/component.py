@@ -113,13 +113,14 @@ class Component:
         # Bends end at their reach, and a ridge that goes on beyond it would be cut off unseen.
         is_outgrown = (np.abs(self.bends.whiten(states)) > 0.5 * REACH).any(axis=1).mean() > 0.02
         is_poor = fits[0].error > _GOOD_ENOUGH
-        if self.fits and (is_poor or is_outgrown):
-            order, drivers = self._trial(generator) if is_poor else (self.bends.order, 0)
+        trials = [(self.bends.order, 0)] if self.fits and is_outgrown else []
+        for order, drivers in trials + ([self._trial(generator)] if self.fits and is_poor else []):
             start = driven(bends_like(states, order, frame), drivers, min(len(high) / 1.5, 1000))
             fits.append(fit_bends(start, points[inside], values[inside], floor))
         risks = [fit.error + 2 * trust.share_beyond(fit.bends, generator) for fit in fits]
-        is_as_good = risks[-1] < (1.2 * risks[0] + 0.02 if is_outgrown else risks[0])
-        best = fits[-1] if is_as_good else fits[0]
+        if is_outgrown:
+            risks[0] = 1.2 * risks[0] + 0.02
+        best = fits[int(np.argmin(np.nan_to_num(risks, nan=math.inf)))]
         new = Component(
             best.bends, best.offset, frame, self.laplaces, None, None, self.fits + 1, best.error
         )

@@ -10,6 +10,7 @@ from scipy import special
 from daslice.kernels.arrays import Array
 from daslice.kernels.inference.approximation import Approximation
 from daslice.kernels.inference.component import Component
+from daslice.kernels.inference.merging import merged
 from daslice.kernels.inference.ratios import efficiency
 from daslice.kernels.inference.search import MAX_MODES, Search
 from daslice.kernels.inference.walkers import COUNT, Walkers
@@ -114,6 +115,9 @@ class Learner:
         ]
         if len(kept) < len(fitted):
             self._adopt(kept)
+        floor = self._floor(values.max(), 1.0)
+        while fewer := merged(self.approximation, points, values, floor, self._generator):
+            self._adopt(fewer)
 
     def _spreads(self) -> Array:
         fit = self.approximation

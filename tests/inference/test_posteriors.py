@@ -9,6 +9,7 @@ import pytest
 from scipy import special, stats
 
 import daslice
+from daslice.kernels.diagnostics import estimate
 from daslice.kernels.inference import independent, ratios, strategy
 from daslice.kernels.inference.approximation import Approximation
 from daslice.kernels.inference.learner import Learner
@@ -131,6 +132,28 @@ def test_the_banana_and_the_funnel_need_no_warning(name, sd):
     f = daslice.estimate(result).sel(quantity="f")
     assert abs(f["mean"] - mean) < MOST_STANDARD_ERRORS * f["mcse"]
     assert math.isnan(result.attrs["log_evidence"])
+
+
+@pytest.mark.parametrize("seeds", [range(8), pytest.param(range(8, 60), marks=pytest.mark.slow)])
+def test_a_funnel_is_one_mode_and_its_mouth_is_reached(seeds):
+    results = [infer(hard.funnel, x0=np.ones(5), seed=seed) for seed in seeds]
+    assert not any("modes" in result.attrs["method"] for result in results)
+    found = [estimate(result["x"].values[..., 0]) for result in results]
+    errors = np.array([one.mean / one.mcse for one in found])
+    assert np.abs(errors).max() < MOST_STANDARD_ERRORS
+    assert abs(errors.sum()) < MOST_STANDARD_ERRORS * len(errors) ** 0.5
+
+
+@pytest.mark.parametrize(("weight", "sd"), [(0.3, 0.5), (0.05, 0.2)])
+def test_a_mode_on_the_flank_of_another_keeps_its_weight(weight, sd):
+    def log_density(x):
+        narrow = math.log(weight) + stats.norm.logpdf(x, [2.5, 0], sd).sum()
+        return np.logaddexp(math.log(1 - weight) + stats.norm.logpdf(x).sum(), narrow)
+
+    draws = infer(log_density, x0=[[0, 0], [2.5, 0]], n_eff=2000)["x"].values
+    found = estimate((draws[..., 0] > 2).astype(float))
+    truth = (1 - weight) * stats.norm.sf(2) + weight * stats.norm.sf(2, 2.5, sd)
+    assert abs(found.mean - truth) < MOST_STANDARD_ERRORS * found.mcse
 
 
 @pytest.mark.parametrize("seed", [1, 2])

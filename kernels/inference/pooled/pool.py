@@ -25,6 +25,7 @@ _LEARNING_SHARE = 0.4  # of the evaluations that sampling would take
 _WORTH_EMULATING, _FLUENT = 60, 12  # evaluations an effective sample
 _FIRST_LESSONS, _LONGEST_LESSON = 4, 6
 _OUTCLASSED = 3.0
+_MOST_LINGERING = 4.0  # one long stay in burn-in must not lengthen every subchain
 # The sd of a change in the log-density. A polynomial's mild slope can move the bulk far.
 _MUCH_THE_SAME, _THE_SAME = 2.5, 0.5
 
@@ -71,7 +72,8 @@ class Pool:
         assert self._last_flown
         points, values, calls = self._last_flown
         n_eff = max(self._n_eff(points, values), len(points))
-        return max(self.sample_calls[name], calls / n_eff)
+        at_one_lag = self.sample_calls[name]
+        return float(np.clip(calls / n_eff, at_one_lag, _MOST_LINGERING * at_one_lag))
 
     def switch_to(self, density: Density, same_outputs: bool) -> None:
         """Go on with another density. The states so far still count if it is much the same."""
