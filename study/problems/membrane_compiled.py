@@ -6,6 +6,7 @@ nodes, and then zeros, so that rows can be combined in whole vectors.
 
 import functools
 import math
+import threading
 from collections.abc import Callable
 from typing import Any
 
@@ -32,9 +33,15 @@ def solve_and_read(cells: int, sensors: Array, m: Array) -> Array:
     if m.shape != (SQUARES**2,):
         raise InputError(f"the membrane has {SQUARES**2} parameters, but x has shape {m.shape}")
     outputs = np.empty(len(sensors) ** 2)
-    rows = np.empty((cells * cells, _DIAGONAL + cells + _LANES))
+    rows = _rows(cells, threading.get_ident())
     _solver()(cells, m, rows, np.zeros(cells * cells), sensors, outputs)
     return outputs
+
+
+@functools.lru_cache(maxsize=8)
+def _rows(cells: int, thread: int) -> Array:
+    """Kept, since a Dask worker returns freed memory at once, which doubles a solve's time."""
+    return np.empty((cells * cells, _DIAGONAL + cells + _LANES))
 
 
 @functools.cache
