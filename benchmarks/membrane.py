@@ -1,18 +1,15 @@
 """The membrane and the paper's inverse problem through `daslice.infer`, from a cold start.
 
-python benchmarks/membrane.py [ROW ...] [--out DIR] [--n-eff N] [--share S] [--seeds K]
+python benchmarks/membrane.py [ROW ...] [--n-eff N] [--share S] [--seeds K]
 """
 
 import argparse
 import functools
 import json
-import os
-import shutil
 import subprocess
 import sys
 import tempfile
 import time
-from pathlib import Path
 
 import membrane_peers
 import numpy as np
@@ -22,13 +19,11 @@ from threadpoolctl import threadpool_limits
 import daslice
 from daslice.kernels.target.noise import gaussian_noise
 from daslice.study.problems import inverse, membrane
-from measuring import measured, smallest_n_eff, table_head
+from measuring import measured, smallest_n_eff, table_head, timed
 
-ROWS = ("membrane", "metropolis", "tinyda", "fine", "inverse")
-SCRATCH = tempfile.TemporaryDirectory()
+ROWS = ("membrane", "tinyda", "metropolis", "fine", "inverse", "command")
 parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("rows", nargs="*", help=f"of {', '.join(ROWS)}; the default is all")
-parser.add_argument("--out", type=Path, help="keeps the runs of the membrane, for further rows")
 parser.add_argument("--n-eff", type=int, default=1000)
 parser.add_argument("--share", type=float, default=1.0, help="of the length of the peers' runs")
 parser.add_argument("--seed", type=int, default=0)
@@ -36,7 +31,7 @@ parser.add_argument("--seeds", type=int, default=5, help="runs of the membrane, 
 options = parser.parse_args()
 
 
-def infer(problem: daslice.Problem, levels: list) -> tuple[xr.Dataset, float]:
+def infer(problem: daslice.Problem, levels: list, seed: int) -> tuple[xr.Dataset, float]:
     """The result, and its CPU seconds."""
     began = time.process_time()
     result = daslice.infer(
@@ -45,7 +40,7 @@ def infer(problem: daslice.Problem, levels: list) -> tuple[xr.Dataset, float]:
         problem.x0,
         approx=levels[:-1] or None,
         n_eff=options.n_eff,
-        seed=options.seed,
+        seed=seed,
         progress=False,
     )
     return result, time.process_time() - began
@@ -53,18 +48,8 @@ def infer(problem: daslice.Problem, levels: list) -> tuple[xr.Dataset, float]:
 
 @functools.cache
 def on_meshes(meshes: tuple[int, ...], seed: int) -> tuple[xr.Dataset, float]:
-    """By the command that users run, whose start-up, journal and report count too."""
-    out = (options.out or Path(SCRATCH.name)) / "-".join(map(str, (*meshes, options.n_eff, seed)))
-    if not (timed := out / "seconds.txt").exists():
-        shutil.rmtree(out, ignore_errors=True)  # a cold start
-        *coarse, exact = (1 / cells for cells in meshes)
-        keys = [f"--set=h={coarse}", f"--set=h_ref={exact}", f"--out={out}"]
-        goal = [f"--n-eff={options.n_eff}", f"--seed={seed}"]
-        command = [sys.executable, "-m", "daslice", "infer", "membrane", *keys, *goal]
-        began = sum(os.times()[2:4])
-        subprocess.run(command, check=True, stdout=subprocess.DEVNULL)
-        timed.write_text(str(sum(os.times()[2:4]) - began))
-    return daslice.load(out / "membrane" / "posterior"), float(timed.read_text())
+    problem = membrane.build()
+    return infer(problem, [problem.log_likelihood_at(1 / cells) for cells in meshes], seed)
 
 
 def described(result: xr.Dataset, seconds: float) -> str:
@@ -136,6 +121,15 @@ def run_fine() -> None:
     measured("Mesh of 64: gain in CPU time", seconds_alone / seconds, "×", detail)
 
 
+def run_command() -> None:
+    """What a user waits for: start-up, the journal, the figures and the report count too."""
+    with tempfile.TemporaryDirectory() as out:
+        goal = [f"--n-eff={options.n_eff}", f"--seed={options.seed}", f"--out={out}"]
+        command = [sys.executable, "-m", "daslice", "infer", "membrane", *goal]
+        seconds = timed(lambda: subprocess.run(command, check=True, stdout=subprocess.DEVNULL))[0]
+    measured("daslice infer membrane", seconds, " s", "by the clock")
+
+
 def run_inverse() -> None:
     levels = [
         gaussian_noise(
@@ -145,7 +139,7 @@ def run_inverse() -> None:
         )
         for h in (2.0**-3, 2.0**-5, 2.0**-7, 2.0**-11)
     ]
-    result, seconds = infer(inverse.build(), levels)
+    result, seconds = infer(inverse.build(), levels, options.seed)
     solves = result.attrs["total_exact_evals"]
     measured("Inverse problem: exact solves", solves, "", described(result, seconds))
 
