@@ -8,6 +8,7 @@ import numpy as np
 import xarray as xr
 from matplotlib.colors import CenteredNorm, Normalize
 from matplotlib.figure import Figure
+from matplotlib.ticker import LogLocator
 from numpy.typing import ArrayLike
 
 from daslice.figures.style import BLUE, FULL_WIDTH, GREY, ORANGE, SETTINGS
@@ -54,5 +55,7 @@ def _errors(
         xlabel="Exact solves",
         ylabel="Error of the means / sd",
     )
+    axes.yaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
     axes.yaxis.set_major_formatter("{x:g}")
+    axes.yaxis.set_minor_formatter("")
     axes.legend()
