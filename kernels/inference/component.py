@@ -168,6 +168,11 @@ class Component:
         return fit_process(r, residuals[chosen], doubts[chosen], first)
 
 
+def rough_fits(components: list[Component], points: Array) -> Array:
+    """Without the Gaussian processes, a row a component."""
+    return np.array([one.log_densities(points, refined=False)[0] for one in components])
+
+
 def _log_student(r: Array, tail: float) -> Array:
     dim = r.shape[1]
     constant = math.lgamma((tail + dim) / 2) - math.lgamma(tail / 2)

@@ -9,7 +9,7 @@ from scipy import special
 
 from daslice.kernels.arrays import Array
 from daslice.kernels.inference.approximation import Approximation
-from daslice.kernels.inference.component import Component
+from daslice.kernels.inference.component import Component, rough_fits
 from daslice.kernels.inference.merging import merged
 from daslice.kernels.inference.ratios import efficiency
 from daslice.kernels.inference.search import MAX_MODES, Search
@@ -87,7 +87,7 @@ class Learner:
         parts = np.array([c.log_densities(points, refined=False)[1] for c in self._components])
         nearest = parts.argmax(axis=0)
         if len(self._components) > 1:
-            parts = np.array([c.log_densities(points, False)[0] for c in self._components])
+            parts = rough_fits(self._components, points)
         log_shares = np.nan_to_num(special.log_softmax(parts, axis=0), neginf=-np.inf)
         fitted = []
         for k, component in enumerate(self._components):
@@ -167,7 +167,7 @@ class Learner:
         """Climb from a point that is far above the fit, as on the flank of a missed mode."""
         if self._vain_climbs >= 2 or len(self._components) >= MAX_MODES:
             return
-        fits = np.array([c.log_densities(points, refined=False)[0] for c in self._components])
+        fits = rough_fits(self._components, points)
         surprises = values - np.maximum(fits.max(axis=0), -1e300)
         is_high = values > self._floor(self.values.max(), 1.0)
         best = int(np.argmax(np.where(is_high, surprises, -np.inf)))

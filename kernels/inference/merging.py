@@ -11,7 +11,7 @@ import numpy as np
 
 from daslice.kernels.arrays import Array
 from daslice.kernels.inference.approximation import Approximation
-from daslice.kernels.inference.component import Component
+from daslice.kernels.inference.component import Component, rough_fits
 
 _OVERLAP = 0.05  # of a component's states, where the other one is the higher
 _CLOSE = 0.1  # in the log-density
@@ -29,7 +29,7 @@ def merged(
     pair = _most_overlapping(present)
     if pair is None:
         return None
-    fits = _fits(components, points)
+    fits = rough_fits(components, points)
     log_share = np.nan_to_num(np.logaddexp(*fits[pair]) - np.logaddexp.reduce(fits), neginf=-np.inf)
     own = log_share > -3
     points, values, fits = points[own], (values + log_share)[own], fits[pair][:, own]
@@ -38,7 +38,7 @@ def merged(
     states = np.concatenate([present.states[k][::2] for k in pair])
     start = replace(components[max(pair, key=lambda k: present.shares[k])], process=None)
     joined = start.refitted(points, values, floor, states, generator)
-    before, after = np.logaddexp(*fits) - values, _fits([joined], points)[0] - values
+    before, after = np.logaddexp(*fits) - values, rough_fits([joined], points)[0] - values
     for side in range(2):
         if (rows := (fits.argmax(axis=0) == side) & (values > floor)).any():
             old, new = (np.quantile(np.abs(errors[rows]), 0.9) for errors in (before, after))
@@ -47,15 +47,11 @@ def merged(
     return [joined, *(one for k, one in enumerate(components) if k not in pair)]
 
 
-def _fits(components: list[Component], points: Array) -> Array:
-    return np.array([one.log_densities(points, refined=False)[0] for one in components])
-
-
 def _most_overlapping(present: Approximation) -> list[int] | None:
     count = len(present.components)
     if count == 1:
         return None
-    highest = [_fits(present.components, s[:256]).argmax(axis=0) for s in present.states]
+    highest = [rough_fits(present.components, s[:256]).argmax(axis=0) for s in present.states]
     overlaps = {
         (j, k): max(np.mean(highest[j] == k), np.mean(highest[k] == j))
         for j, k in itertools.combinations(range(count), 2)

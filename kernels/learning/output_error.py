@@ -54,8 +54,7 @@ def fit_output_error(
     rows = finite[np.sort(np.unique(fingerprints, axis=0, return_index=True)[1])]
     if len(rows) < MIN_PAIRS:
         return None
-    # A solver that returns nonsense now and then must not set the fit for all other points.
-    rows = rows[sizes[rows] <= 30 * np.quantile(sizes[rows], 0.75, method="lower")]
+    rows = rows[sizes[rows] <= largest_sane(sizes[rows])]
     inputs, errors = coarse[rows], exact[rows]
     errors -= inputs
     if further is not None:
@@ -77,6 +76,11 @@ def fit_output_error(
     shift = mean - (slopes @ centre) @ basis
     reads = slopes + narrowing @ (np.pad(basis, ((0, 0), (0, len(centre) - len(mean)))) + slopes)
     return OutputError(shift + (narrowing @ (basis @ shift)) @ basis, reads, basis)
+
+
+def largest_sane(sizes: Array) -> float:
+    """A solver that returns nonsense now and then must not set the fit for all other points."""
+    return 30 * float(np.quantile(sizes, 0.75, method="lower"))
 
 
 def _principal(rows: Array) -> tuple[Array, Array]:

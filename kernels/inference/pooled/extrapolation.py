@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from daslice.kernels.arrays import Array
-from daslice.kernels.learning.output_error import OutputError, fit_output_error
+from daslice.kernels.learning.output_error import OutputError, fit_output_error, largest_sane
 
 _OWN_SHARE = 0.08
 _MOST_RAISED = 15.0  # in the gains' sd
@@ -37,7 +37,7 @@ def fit_extrapolation(
     if not usable.any():
         return None
     sizes = np.abs(coarser - residuals).max(axis=1)
-    usable &= sizes <= 30 * np.quantile(sizes[usable], 0.75, method="lower")
+    usable &= sizes <= largest_sane(sizes[usable])
     values, residuals, coarser, exact = (
         part[usable] for part in (values, residuals, coarser, exact)
     )

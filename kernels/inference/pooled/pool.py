@@ -139,9 +139,11 @@ class Pool:
 
     def spread_out(self, count: int) -> Array:
         """Up to `count` recent states, in their chains' order. None is ever given out twice."""
-        if len(self._unspent()) < 2 * count and not self._is_hopeless():
+        states = self._unspent()
+        if len(states) < 2 * count and not self._is_hopeless():
             self._stage()
-        if not len(states := self._unspent()):
+            states = self._unspent()
+        if not len(states):
             raise SamplingError("the chains do not move")
         states = states[np.linspace(0, len(states) - 1, min(count, len(states))).astype(int)]
         self._spent.update(state.tobytes() for state in states)
