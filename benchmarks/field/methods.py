@@ -1,60 +1,20 @@
 """The methods. To add one, write a function like `run_infer`, and list it in METHODS."""
 
 import math
-import time
 import warnings
 from collections.abc import Callable, Mapping
 from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
+from field.posing import Meter, UnitCube
 from field.scoring import Answer
-from scipy import stats
+from field.surrogate_peers import run_gpry, run_pyvbmc
 
 import daslice
 
 N_EFF = 1_000
 NAUTILUS_MAX_CALLS = 1_000_000  # it is the yardstick, so the budget of `infer` does not stop it
-
-
-class Meter:
-    """Counts the calls of the costly function, and the CPU time inside them."""
-
-    def __init__(self, budget: int) -> None:
-        self.budget, self.calls, self.seconds = budget, 0, 0.0
-
-    def counted(self, function: Callable) -> Callable:
-        def call(p: Mapping[str, Any]) -> Any:
-            self.calls += 1
-            began = time.process_time()
-            try:
-                return function(p)
-            finally:
-                self.seconds += time.process_time() - began
-
-        return call
-
-
-class UnitCube:
-    """A named prior, as a map from the unit cube."""
-
-    def __init__(self, prior: Mapping[str, Any]) -> None:
-        self._parts, self.periodic, self.dim = {}, [], 0
-        for name, law in prior.items():
-            if isinstance(law, daslice.Periodic):
-                self.periodic.append(self.dim)
-                law = stats.uniform(law.low, law.high - law.low)
-            median = law.ppf(0.5)
-            columns = slice(self.dim, self.dim + median.size) if median.ndim else self.dim
-            self._parts[name] = law, columns
-            self.dim += median.size
-
-    def values(self, u: np.ndarray) -> np.ndarray:
-        """Of points in rows."""
-        return np.column_stack([law.ppf(u[:, columns]) for law, columns in self._parts.values()])
-
-    def named(self, x: np.ndarray) -> dict[str, Any]:
-        return {name: x[columns] for name, (_, columns) in self._parts.items()}
 
 
 def infer(likelihood: Any, prior: Mapping[str, Any] | None, **options: Any) -> Answer:
@@ -88,6 +48,13 @@ def run_infer(model: Any, meter: Meter, seed: int, outputs: bool = False, **opti
         likelihood = meter.counted(model.log_likelihood)
     options = {"x0": getattr(model, "x0", None), "seed": seed, "max_evals": meter.budget} | options
     return infer(likelihood, model.prior, **options)
+
+
+def run_from_centre(model: Any, meter: Meter, seed: int) -> Answer:
+    """On the terms of PyVBMC and GPry."""
+    cube = UnitCube(model.prior)
+    centre = cube.named(cube.values(np.full((1, cube.dim), 0.5))[0])
+    return run_infer(model, meter, seed, outputs=True, tolerance=0.05, x0=centre)
 
 
 def run_nautilus(model: Any, meter: Meter, seed: int) -> Answer:
@@ -124,4 +91,7 @@ METHODS = {
     "tolerance-local": Method(partial(run_infer, outputs=True, tolerance=0.05, search="local")),
     "budget-500": Method(partial(run_infer, outputs=True, max_evals=500)),
     "nautilus": Method(run_nautilus, "nautilus-sampler"),
+    "tolerance-from-centre": Method(run_from_centre),
+    "pyvbmc": Method(run_pyvbmc, "pyvbmc"),
+    "gpry": Method(run_gpry, "gpry"),
 }

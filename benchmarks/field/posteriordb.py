@@ -1,12 +1,13 @@
 """Five posteriors of posteriordb, in the form of the field's problems.
 
-Four are Stan's log-densities under a flat prior, from a cold start. lotka_volterra is posed as a
-user with a solver would pose it.
+Four are Stan's log-densities under a flat prior, from a cold start. Each is also posed in a box, for
+methods that need one. lotka_volterra is posed as a user with a solver would pose it.
 """
 
 import math
 import os
 import sys
+from collections.abc import Callable
 from functools import cache
 from pathlib import Path
 from types import SimpleNamespace
@@ -15,7 +16,7 @@ import numpy as np
 from field.data import MissingData
 from field.scoring import Posterior, reference_of
 from numba import njit
-from scipy import stats
+from scipy import special, stats
 
 import daslice
 
@@ -23,18 +24,35 @@ sys.path.append(str(Path(__file__).resolve().parents[1] / "costly"))
 
 import posteriors
 
-NAMES = "gp_regr", "kilpisjarvi", "arma11", "arK", "lotka_volterra"
+FLAT = "gp_regr", "kilpisjarvi", "arma11", "arK"
+NAMES = *FLAT, "lotka_volterra", *(f"{name}_boxed" for name in FLAT)
+_WEIGHTED_DRAWS, _TAIL = 200_000, 5
 
 
 @cache
 def posterior(name: str) -> Posterior:
     if not os.environ.get("DASLICE_POSTERIORDB"):
         raise MissingData("set DASLICE_POSTERIORDB to a checkout of posteriordb")
-    target = posteriors.posterior(name)
+    target = posteriors.posterior(name.removesuffix("_boxed"))
     if name == "lotka_volterra":
         return Posterior(_lotka_volterra(), reference_of(target.reference))
+    draws = target.model.unconstrain(target.reference)
     model = SimpleNamespace(prior=None, x0=target.x0, log_likelihood=target.log_density)
-    return Posterior(model, reference_of(target.model.unconstrain(target.reference)))
+    if name not in FLAT:  # about the start, and twice as wide as the posterior needs
+        reach = 2 * np.abs(draws - target.x0).max(axis=0)
+        prior = {"x": stats.uniform(target.x0 - reach, 2 * reach)}
+        model = SimpleNamespace(prior=prior, log_likelihood=lambda p: target.log_density(p["x"]))
+    return Posterior(model, _sharper_reference(target.log_density, draws))
+
+
+def _sharper_reference(log_density: Callable[[np.ndarray], float], draws: np.ndarray) -> dict:
+    """By importance sampling, as the noise of posteriordb's draws is half of a tolerance."""
+    centre, root = draws.mean(axis=0), np.linalg.cholesky(np.cov(draws.T))
+    student = stats.multivariate_t(np.zeros(len(centre)), df=_TAIL, seed=0)
+    points = centre + (steps := student.rvs(_WEIGHTED_DRAWS)) @ root.T
+    weights = special.softmax(np.array([log_density(x) for x in points]) - student.logpdf(steps))
+    copies = np.diff(np.floor(np.cumsum(weights) * len(points)), prepend=0).astype(int)
+    return reference_of(np.repeat(points, copies, axis=0)) | {"n_eff": 1 / (weights @ weights)}
 
 
 def _lotka_volterra() -> SimpleNamespace:

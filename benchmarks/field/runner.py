@@ -13,7 +13,8 @@ from pathlib import Path
 import numpy as np
 from costly import records
 from field.data import MissingData
-from field.methods import METHODS, Meter, UnitCube
+from field.methods import METHODS
+from field.posing import Meter, UnitCube
 from field.scoring import Posterior, score
 from filelock import FileLock, Timeout
 from threadpoolctl import threadpool_limits
