@@ -1,7 +1,7 @@
 """Five posteriors of posteriordb, in the form of the field's problems.
 
-Four are Stan's log-densities under a flat prior, from a cold start. Each is also posed in a box, for
-methods that need one. lotka_volterra is posed as a user with a solver would pose it.
+Four are Stan's log-densities under a flat prior, from a cold start. Each is also posed in a box,
+for methods that need one. lotka_volterra is posed as a user with a solver would pose it.
 """
 
 import math

@@ -10,8 +10,9 @@ import numpy as np
 from field.posing import Meter, UnitCube
 from field.scoring import Answer
 
-MOST_SECONDS = 240  # of CPU. Then the surrogate is taken as it stands, and that counts as a warning
+MOST_SECONDS = 300  # of CPU. Then the surrogate is taken as it stands, and that counts as a warning
 _PLAUSIBLE = 0.16, 0.84  # of the prior, as PyVBMC's manual advises
+_MOST_CALLS = 2000  # for GPry's first points: under a wide prior, its own limit makes it give up
 _DRAWS = 20_000
 
 
@@ -70,16 +71,20 @@ def run_gpry(model: Any, meter: Meter, seed: int) -> Answer:
     np.random.seed(seed)  # for its nested sampler
     runner = gpry.Runner(
         _on_cube(model, meter, cube),
-        bounds=[[0, 1]] * cube.dim,
+        bounds=[[0.0, 1.0]] * cube.dim,
         ref_bounds=[list(_PLAUSIBLE)] * cube.dim,
+        options={"max_initial": _MOST_CALLS, "max_total": 2 * _MOST_CALLS},
         callback=_clock(),
         seed=seed,
         verbose=1,
     )
-    with suppress(OutOfTime):
-        runner.run()
-    if not runner.has_run:
-        runner.generate_mc_sample()
+    try:
+        with suppress(OutOfTime):
+            runner.run()
+        if not runner.has_run:
+            runner.generate_mc_sample()
+    except (RuntimeError, gpry.gp_acquisition.GPAcquisitionError) as refusal:
+        return Answer(np.empty(0), warnings=[f"Refused: {refusal}"[:100]])
     sample = runner.last_mc_samples()
     texts = _warnings(runner.has_converged, meter)
     return Answer(cube.values(sample["X"]), warnings=texts, weights=sample["w"])

@@ -105,6 +105,11 @@ class Proposal(Density):
             moments += (_BLOCK, np.exp(heights).sum(), np.exp(2 * heights).sum())
         return Draws(np.concatenate(points)[:count], np.concatenate(values)[:count], moments)
 
+    def log_integral(self, generator: np.random.Generator) -> float:
+        """Roughly, from one block of candidates."""
+        count, total, _ = self.draw(0, generator).moments
+        return float(np.log(total / count))
+
     def may_matter(self, points: Array) -> NDArray[np.bool_]:
         """Whether each is a point, and one that the prior alone does not rule out."""
         return np.isfinite(points).all(axis=1) & (self._ceiling(points) > self.typical - _RULED_OUT)

@@ -4,7 +4,6 @@ import numpy as np
 
 from daslice.kernels.inference.check import tolerance
 from daslice.kernels.inference.check.bases import find_base
-from daslice.kernels.inference.check.evidence import log_mean_of_moments
 from daslice.kernels.inference.check.tails import Audit, audit, too_light
 from daslice.kernels.inference.fit.levels import LevelTraining
 from daslice.kernels.inference.fit.slice_warm_up import SliceWarmUp
@@ -68,7 +67,9 @@ def _check_tails(state: State, training: Training) -> Step:
         return Step.FIT
     if chains is None:
         points, values = training.starts(state.plan.chains or _CHAINS, generator)
-        state.keep(chains := IndependenceChains(state.posterior, proposal, found, points, values))
+        typical = training.typical_log_weight() - proposal.log_integral(generator)
+        chains = IndependenceChains(state.posterior, proposal, found, points, values, typical)
+        state.keep(chains)
     worst = max(found, chains.audit, key=lambda one: one.missed)
     is_unmeasured = found.is_unmeasured or chains.audit.is_unmeasured
     chains.audit = worst._replace(level=found.level, moves=found.moves, is_unmeasured=is_unmeasured)
@@ -81,7 +82,7 @@ def _audit_for_chains(state: State, training: Training, chains: IndependenceChai
     log_mass = chains.evidence().log if chains else training.log_mass()
     # Mass that is missed lowers the efficiency, and must not loosen the check thereby.
     efficiency = max(chains.efficiency if chains else 0, *training.best.efficiencies[-3:], 0.01)
-    usual = log_mass - log_mean_of_moments(proposal.draw(0, generator).moments).log
+    usual = log_mass - proposal.log_integral(generator)
     level = too_light(usual, efficiency)
     lowest, most = training.lowest_typical(), state.oracle.calls_left / 5
     count = int(np.clip(0.01 * state.plan.n_eff / efficiency, *_WALKERS))

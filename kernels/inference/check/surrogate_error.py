@@ -104,19 +104,21 @@ class CheckedSurrogate:
         exact, own = special.logsumexp(self.rows[:, -3:-1].T - self.rows[:, -1], axis=1)
         return float(exact - own)
 
-    def bound(self, draws: int) -> float:
-        """On the error of so many draws from the surrogate.
+    def bound(self, draws: int, further: int = 0) -> float:
+        """On the error of so many draws from the surrogate, or as expected after further points.
 
         Each look spends a share of the risk, as in a group sequential test (Lan and DeMets 1983).
         """
         if len(self.rows) < _LEAST_POINTS:
             return math.inf
-        risk = _RISK / (self.look * (self.look + 1))
-        margin = -special.stdtrit(len(self.rows) / 4, risk)  # a few points carry the variance
+        risk, count = _RISK / (self.look * (self.look + 1)), len(self.rows) + further
+        margin = -special.stdtrit(count / 4, risk)  # a few points carry the variance
+        (shifts, noises), shrinkage = np.abs(self.errors), math.sqrt(len(self.rows) / count)
+        shifts = shifts - (1 - shrinkage) * np.minimum(shifts, 2 * noises)  # what may be chance
         # Its own draws err in every feature, so the worst of them counts.
         own = -special.ndtri(_RISK / 2 / len(self.unseen)) / math.sqrt(draws)
-        known = np.abs(self.errors[0]) + np.abs(self.unseen) + _UNSAMPLED / len(self.rows)
-        return float((known + np.hypot(margin * self.errors[1], own)).max())
+        known = shifts + np.abs(self.unseen) + _UNSAMPLED / count
+        return float((known + np.hypot(margin * shrinkage * noises, own)).max())
 
     def evidence(self, draws: Draws) -> Evidence:
         """The surrogate's integral, by these draws from it, times the mean ratio to it."""

@@ -6,10 +6,9 @@ from dataclasses import replace
 import numpy as np
 
 from daslice.kernels.arrays import Array
-from daslice.kernels.inference.check.evidence import log_mean_of_moments
 from daslice.kernels.inference.check.surrogate_error import CheckedSurrogate
 from daslice.kernels.inference.check.tails import Audit, audit, too_light
-from daslice.kernels.inference.fit.training import Training
+from daslice.kernels.inference.fit.training import SMALLEST_ROUND, Training
 from daslice.kernels.inference.state import State, Step
 from daslice.kernels.surrogates.proposal import Proposal
 
@@ -60,6 +59,20 @@ def is_worth_learning(state: State, training: Training) -> bool:
     return len(training.progress) < 4 or max(still_needed, training.calls) < chains_cost
 
 
+def further_draws(state: State, most: float) -> int:
+    """How many more would show that the present surrogate is good enough, or 0 if over `most`.
+
+    A refit would throw its check away.
+    """
+    checked, tolerance = state.checked, state.plan.tolerance
+    if not (checked and tolerance) or checked.is_audited:
+        return 0
+    most = min(most, max(len(checked.rows), 2 * SMALLEST_ROUND))  # about what a refit's check costs
+    counts = range(SMALLEST_ROUND, int(most) + 1, SMALLEST_ROUND)
+    next_look, draws = replace(checked, look=checked.look + 1), surrogate_draws(state)
+    return next((count for count in counts if next_look.bound(draws, count) <= tolerance), 0)
+
+
 def record(state: State, proposal: Proposal, points: Array, values: Array) -> None:
     """Fresh draws from a proposal, and their log-posterior, check its surrogate."""
     old, parameters = state.checked, state.oracle.parameters
@@ -79,7 +92,7 @@ def audit_surrogate(state: State, proposal: Proposal, most_calls: float) -> Audi
     training, surrogate, generator = state.learner, proposal.undefended, state.generator
     assert isinstance(training, Training)
     log_mass = training.log_mass()
-    usual = log_mass - log_mean_of_moments(surrogate.draw(0, generator).moments).log
+    usual = log_mass - surrogate.log_integral(generator)
     level, lowest = too_light(usual, 1.0), training.lowest_typical()
     found = audit(
         state.posterior,
@@ -99,7 +112,7 @@ def note_audit(state: State, proposal: Proposal, found: Audit, is_of_surrogate: 
     checked = state.checked
     if checked is None or checked.proposal is not proposal:
         return
-    if is_of_surrogate or found.missed > checked.missed:
+    if found.missed > checked.missed:  # each audit can only miss some of it
         parameters = state.oracle.parameters(np.ascontiguousarray(found.places[:, :-1]))
         checked = checked.with_missed(parameters, found.places[:, -1])
     if found.is_unmeasured:

@@ -39,6 +39,12 @@ def fit(state: State) -> Step:
         is_ready = learner.advance()
         state.learner = learner if learner.speeds else None
         return Step.CHECK if is_ready else Step.FIT
+    if state.checked and (count := tolerance.further_draws(state, allowance(state))):
+        proposal = state.checked.proposal
+        points = proposal.draw(count, state.generator).points
+        tolerance.record(state, proposal, points, state.posterior(points))
+        learner.calls += count
+        return Step.FIT
     is_short = tolerance.is_short(state)
     learner.good_enough = min(GOOD_ENOUGH, (state.plan.tolerance or (0.02 if is_short else 1)) / 2)
     latest, surprise = learner.advance(state.plan.n_eff, allowance(state), state.generator)

@@ -211,6 +211,10 @@ class Training:
         found = log_mean(np.concatenate(self.drawn[-2 * len(self.candidates) :])[None, :, -1]).log
         return found if math.isfinite(found) else self.best.proposal.log_mass
 
+    def typical_log_weight(self) -> float:
+        """The mean importance weight's, unless a few make the mean."""
+        return min(self.log_mass(), float(np.quantile(self.drawn[-1][:, -1], 0.75, method="lower")))
+
     def lowest_typical(self) -> float:
         return self.value_quantile(0.005) - 1
 

@@ -25,7 +25,7 @@ class KeptChains(Protocol):
         """The exact evaluations of one chain."""
 
     def advance(self, steps: int, generator: np.random.Generator) -> Array:
-        """The next states on (chain, step), each followed by its log-posterior."""
+        """The next states on (chain, step), each followed by its log-posterior. At most `steps`."""
 
     def evidence(self) -> Evidence:
         """The log of the integral of exp(log-likelihood + log_prior), with no exact evaluation."""
@@ -56,7 +56,7 @@ class Mover(Protocol):
         """Move a chain from each point, with `steps` steps before each record."""
 
 
-def accepts(proposed: Array, present: Array, uniforms: Array) -> NDArray[Any]:
+def accepts(proposed: Array, present: Array | float, uniforms: Array) -> NDArray[Any]:
     """The Metropolis-Hastings test, on the logs of the numerator and the denominator.
 
     With log(exact / approximation) for both, it is the second stage of delayed acceptance (Christen

@@ -20,7 +20,8 @@ def sample(state: State) -> Step:
     assert chains
     steps = next_stretch(sum(block.shape[1] for block in state.draws), chains.count)
     steps = int(max(1, min(steps, state.oracle.calls_left / (chains.count * chains.calls_a_step))))
-    state.draws.append(chains.advance(steps, state.generator))
+    if (block := chains.advance(steps, state.generator)).size:
+        state.draws.append(block)
     if not (isinstance(chains, IndependenceChains) and isinstance(training, Training)):
         return Step.SAMPLE
     latest = chains.proposed[-1][-steps * chains.count :]

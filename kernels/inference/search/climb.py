@@ -9,6 +9,7 @@ import numpy as np
 from daslice.kernels.arrays import Array
 from daslice.kernels.inference.search.evolution import evolve
 from daslice.kernels.inference.search.landscape import Landscape
+from daslice.kernels.inference.search.nearby_solves import NearbySolves
 from daslice.kernels.inference.search.optimum import Optimum
 from daslice.kernels.inference.search.quasi_newton import QuasiNewton
 from daslice.kernels.target.frame import Frame
@@ -37,13 +38,17 @@ class Climb:
         known: Sequence[Optimum],
         most_calls: float,
         seed: int,
+        solved: Array | None = None,
     ) -> None:
+        """`solved` are points whose outputs it may learn its slopes from."""
         self.start = start
         self.host: Optimum | None = None  # the known optimum that it has joined
         self._landscape, self._known, self._most, self._seed = landscape, known, most_calls, seed
         shape = start.shape or Frame.diagonal(start.point, _CAUTIOUS * landscape.reach)
         frame = Frame(start.point, shape.factor, shape.inverse)
-        self._local, self._earlier_calls = QuasiNewton(landscape, start.value, frame), 0
+        self._nearby = None if solved is None else NearbySolves(landscape, solved)
+        self._local = QuasiNewton(landscape, start.value, frame, self._nearby)
+        self._earlier_calls = 0
         self._evolved: Optimum | None = None
         self._is_hopeless, self._is_shape_borrowed = False, start.shape is not None
 
@@ -139,4 +144,4 @@ class Climb:
 
     def _restart_from(self, optimum: Optimum) -> None:
         self._earlier_calls, self._evolved = self.calls, None
-        self._local = QuasiNewton(self._landscape, optimum.value, optimum.frame)
+        self._local = QuasiNewton(self._landscape, optimum.value, optimum.frame, self._nearby)

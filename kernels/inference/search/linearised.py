@@ -5,6 +5,8 @@ the outputs linear. Nuisance parameters are maximised out, as in variable projec
 Pereyra 1973).
 """
 
+from collections.abc import Callable
+
 import numpy as np
 from scipy import linalg
 
@@ -19,21 +21,23 @@ _WITNESSES = 24  # scattered solves, beyond those that fix a linear model
 _LINEAR = 1e-3  # of the outputs' change: a larger misfit could make another optimum
 
 
-def derivatives(landscape: Landscape, frame: Frame, step: float) -> tuple[Array, Array] | None:
-    """The gradient and the negative Hessian in `frame`, for one solve a costly coordinate.
+# Of a point and some axes: the outputs there, and their slope along each. Or None.
+LinearModel = Callable[[Array, Array], tuple[Array, Array] | None]
 
-    None beside a wall.
-    """
-    solver, cut_open, x = landscape.solver, landscape.circles.cut_open, frame.centre
+
+def derivatives(
+    landscape: Landscape, frame: Frame, linear_model: LinearModel
+) -> tuple[Array, Array] | None:
+    """The gradient and the negative Hessian in `frame`. None beside a wall."""
+    solver, cut_open, x = landscape.posterior.solver, landscape.circles.cut_open, frame.centre
     assert solver
     dim, costly, count = len(x), solver.columns, len(solver.columns)
     axes, free = np.zeros((dim, dim)), np.delete(np.arange(dim), costly)  # an axis a row
     axes[:count, costly] = frame.marginal(costly).factor.T
     axes[np.arange(count, dim), free] = frame.scales()[free]
-    landscape.evaluate(points := np.vstack([x, x + step * axes[:count]]), are_differences=True)
-    if not np.isfinite(outputs := solver.outputs_at(cut_open(points))).all():
+    if not (found := linear_model(x, axes[:count])):
         return None
-    of_scores = solver.on_span(outputs[0], (outputs[1:] - outputs[0]) / step)
+    of_scores = solver.on_span(*found)
 
     (i, j), single = np.triu_indices(dim, 1), _DIFFERENCE * np.eye(dim)
     steps = np.vstack([np.zeros(dim), single, single[i] + single[j]])

@@ -11,6 +11,7 @@ from daslice.kernels.inference.search import linearised
 from daslice.kernels.inference.search import starts as scouting
 from daslice.kernels.inference.search.climb import DISTANT, MOST_EVOLVED_DIMENSIONS, Climb, Start
 from daslice.kernels.inference.search.landscape import Landscape
+from daslice.kernels.inference.search.nearby_solves import NearbySolves
 from daslice.kernels.inference.search.optimum import Optimum
 
 NEGLIGIBLE = 12.0  # in log mass; Laplace's estimate of it may be far off
@@ -186,8 +187,10 @@ class Search:
     ) -> None:
         landscape, known, each = self.landscape, list(self.optima), most_calls / max(len(starts), 1)
         seeds = generator.integers(2**31, size=len(starts)).tolist()
+        solved = landscape.seen()[0] if NearbySolves.can_serve(landscape) else None
         climbs = [
-            Climb(landscape, s, known, each, seed) for s, seed in zip(starts, seeds, strict=True)
+            Climb(landscape, s, known, each, seed, solved)
+            for s, seed in zip(starts, seeds, strict=True)
         ]
         for climb in sorted(
             self.posterior.each(Climb.ascend, climbs), key=lambda c: -c.optimum.value

@@ -13,7 +13,9 @@ from daslice.kernels.arrays import Array, show
 from daslice.kernels.errors import SamplingError
 from daslice.kernels.inference.search import linearised
 from daslice.kernels.inference.search.landscape import Landscape
+from daslice.kernels.inference.search.nearby_solves import NearbySolves
 from daslice.kernels.learning.transport_start import stretched
+from daslice.kernels.surrogates.density import Evaluations
 from daslice.kernels.target.frame import Frame
 
 _STEP = 0.003  # in sd: a shorter one drowns in a solver's noise, and a longer one is biased
@@ -22,6 +24,9 @@ _WIDE_STEP = 0.2  # once noise, a kink or a wall has stopped a line search
 # short at first, and they only seem small.
 _ARRIVED, _NEARLY_ARRIVED = 2e-4, 0.02
 _EXACT = 1e-3  # the error of the predicted curvature along a step
+# Of what slopes from nearby solves promise: a step is taken, is no miss, and may grow.
+_POOR_STEP, _FAIR_STEP, _GOOD_STEP = 0.05, 0.25, 0.6
+_MOST_MISSES = 2  # in a row; each improves the slopes, but more would pay for differences
 _FEW_DIMENSIONS = 12
 _RADIUS = 0.4  # of a first step, in the prior's sd: a longer one jumps out of a small basin
 _MOST_PAIRED_DIMENSIONS = 40  # beyond, a Hessian costs more than the fit that would follow
@@ -29,9 +34,12 @@ _ENDLESS = 1e9  # times the start's size: under a flat prior, a shape this wide 
 
 
 class QuasiNewton:
-    def __init__(self, landscape: Landscape, value: float, frame: Frame) -> None:
+    def __init__(
+        self, landscape: Landscape, value: float, frame: Frame, nearby: NearbySolves | None = None
+    ) -> None:
         """`frame` is centred on the start."""
         self.frame, self.value, self.heights = frame, value, [value]
+        self._nearby = nearby
         self.sound = frame  # the shape at the last clear gain, before any could collapse
         self.calls, self.has_outputs, self.is_stalled = 0, False, False
         self._landscape, self._dim, self._step = landscape, landscape.dim, _STEP
@@ -44,6 +52,8 @@ class QuasiNewton:
     def ascend(self, may_go_on: Callable[[], bool]) -> None:
         """Until the gradient is small, or no step gains although it is not."""
         self._maximise_nuisance()
+        if not self._follow_nearby_solves(self._radius, may_go_on):
+            return
         gradient, rescues, self.is_stalled = self._gradient(), 1, False
         for _ in range(100 + 10 * self._dim):
             if not (slope := gradient @ gradient) > _ARRIVED:
@@ -63,6 +73,8 @@ class QuasiNewton:
                 one_sided = np.maximum(-up, 0) + np.minimum(down, 0)
                 gradient = np.where(np.isfinite(up + down), (down - up) / 2, one_sided) / self._span
                 continue
+            if not self._follow_nearby_solves(self._length_of(step), may_go_on):
+                return
             before, gradient = gradient, self._gradient()
             if not self.has_outputs:
                 gradient = self._update_shape(step, before - gradient, gradient)
@@ -129,11 +141,59 @@ class QuasiNewton:
         return self.evaluate(self.frame.centre + self.frame.colour(steps))
 
     def evaluate(self, points: Array) -> Array:
-        values, residuals = self._landscape.evaluate(points)
+        values, residuals = self._paid(points)
         if residuals is not None and len(points) == 1:
             self._residuals[points.tobytes()] = residuals[0]
-        self.calls += len(points)
         return values
+
+    def _paid(self, points: Array, are_differences: bool = False) -> Evaluations:
+        self.calls += len(points)
+        if self._nearby:
+            self._nearby.add(points)
+        return self._landscape.evaluate(points, are_differences)
+
+    def _follow_nearby_solves(self, radius: float, may_go_on: Callable[[], bool]) -> bool:
+        """Steps for one solve each, in a trust region, while they gain as promised.
+
+        Only finite differences may say that a climb has arrived. Returns whether it may go on.
+        """
+        misses = 0
+        while self._nearby and misses < _MOST_MISSES:
+            old = self.frame
+            if not (
+                found := linearised.derivatives(self._landscape, old, self._nearby.linear_model)
+            ):
+                break
+            gradient = self._with_curvature(*found)
+            shape, self.frame, slope = self.frame, old, gradient @ gradient
+            if not slope > _NEARLY_ARRIVED:
+                break
+            whole = self._length_of(gradient, shape)
+            share = min(1.0, min(radius, self._radius) / whole)
+            x = old.centre + shape.colour(share * gradient)
+            gain = float(self.evaluate(x[None])[0]) - self.value
+            kept_promise = gain / (slope * share * (1 - share / 2))
+            if kept_promise > _POOR_STEP:
+                self.sound = self.frame = Frame(x, shape.factor, shape.inverse)
+                self.value, self.has_outputs = self.value + gain, True
+                if gain > 1:
+                    self._maximise_nuisance()
+            if not kept_promise > _FAIR_STEP:
+                misses, radius = misses + 1, share * whole / 2
+                continue
+            if kept_promise > _GOOD_STEP:
+                self._radius *= 1.5 if radius >= self._radius and share < 1 else 1
+                radius = max(radius, 2 * share * whole)
+            misses = 0
+            self.heights.append(self.value)
+            if not may_go_on():
+                return False
+        return True
+
+    def _length_of(self, step: Array, frame: Frame | None = None) -> float:
+        """As a share of the prior's scale, or of the shape where that is known to be wider."""
+        reach = np.maximum(self._landscape.reach, self._trusted)
+        return float(np.abs((frame or self.frame).colour(step) / reach).max())
 
     def _refuse_if_endless(self, last_stretch: Array) -> None:
         if self._landscape.prior is not None:
@@ -170,18 +230,28 @@ class QuasiNewton:
         if x is not self.frame.centre and (value := self._landscape.at(x)) > self.value:
             self.frame, self.value = Frame(x, self.frame.factor, self.frame.inverse), value
 
+    def _by_differences(self, x: Array, axes: Array) -> tuple[Array, Array] | None:
+        """The outputs and their slopes, for one solve a coordinate that is not a nuisance."""
+        solver, points = self._landscape.solver, x + self._step * axes
+        assert solver
+        self._paid(points, are_differences=True)
+        outputs = solver.outputs_at(self._landscape.circles.cut_open(np.vstack([x, points])))
+        if not np.isfinite(outputs).all():
+            return None
+        return outputs[0], (outputs[1:] - outputs[0]) / self._step
+
     def _gradient(self) -> Array:
-        if solver := self._landscape.solver:
-            self.calls += len(solver.columns)
-            if found := linearised.derivatives(self._landscape, self.frame, self._step):
-                self.has_outputs = True
-                return self._with_curvature(*found)
+        landscape = self._landscape
+        if landscape.solver and (
+            found := linearised.derivatives(landscape, self.frame, self._by_differences)
+        ):
+            self.has_outputs = True
+            return self._with_curvature(*found)
         x, steps = self.frame.centre, self.frame.colour(self._step * np.eye(self._dim))
-        values, residuals = self._landscape.evaluate(x + steps, are_differences=True)
+        values, residuals = self._paid(x + steps, are_differences=True)
         gradient, walled = (values - self.value) / self._step, np.isinf(values)
-        self.calls += self._dim + int(walled.sum())
         if walled.any():
-            behind = self._landscape.evaluate(x - steps[walled], are_differences=True).values
+            behind = self._paid(x - steps[walled], are_differences=True).values
             gradient[walled] = np.minimum((self.value - behind) / self._step, 0.0)
         self.has_outputs = residuals is not None and not walled.any()
         if residuals is None or not self.has_outputs:
@@ -202,8 +272,7 @@ class QuasiNewton:
 
     def _line_search(self, gradient: Array) -> Array | None:
         """Move along the gradient, and return the step, or None if nothing there is higher."""
-        reach = np.maximum(self._landscape.reach, self._trusted)
-        limit = self._radius / float(np.abs(self.frame.colour(gradient) / reach).max())
+        limit = self._radius / self._length_of(gradient)
         length, best, highest = min(1.0, limit), 0.0, self.value
         for _ in range(14):
             value = float(self.at(length * gradient[None])[0])
