@@ -69,6 +69,7 @@ bench:
 	.venv-bench/bin/python benchmarks/tuning.py
 	.venv-bench/bin/python benchmarks/parallel.py
 	.venv-bench/bin/python benchmarks/infer_memory.py
+	.venv-bench/bin/python benchmarks/many_outputs.py
 	.venv-bench/bin/python benchmarks/membrane.py
 
 # Runs what docs/results/costly lacks. OPTIONS="--redo" runs all of it again, which takes hours.

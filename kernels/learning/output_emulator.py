@@ -15,7 +15,7 @@ from daslice.kernels.learning.training_solves import choose_solves
 from daslice.kernels.target.frame import Frame
 
 _MOST_POINTS = 700
-_MOST_NUMBERS = 2**25  # of the training outputs
+_MOST_NUMBERS = 2**24  # of the training outputs
 _MOST_CURVED_COMPONENTS = 48
 _NEGLIGIBLE = 1e-3  # in units of the scales, over all outputs together
 _TWINS = 0.01  # of the posterior's radius: finite differences, which predict each other for free

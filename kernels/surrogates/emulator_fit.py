@@ -22,7 +22,7 @@ from daslice.kernels.surrogates.student_mixture import StudentMixture
 from daslice.kernels.surrogates.support_classifier import SupportClassifier, fit_support
 from daslice.kernels.target.frame import Frame
 
-_MOST_SOLVES, _MOST_NUMBERS = 2800, 2**26  # that are read for one fit: these bound the memory
+_MOST_SOLVES, _MOST_NUMBERS = 2800, 2**25  # that are read for one fit: these bound the memory
 _CANDIDATES, _MOST_ADAPTATIONS = 4000, 12  # more follow a ridge further in a round, and cost time
 _CUT = 0.002  # of the fit's mass, that an envelope may cut off
 _SNUG = 0.05  # the effective share of Laplace's draws that no mixture beats in many dimensions

@@ -7,11 +7,15 @@ import pytest
 from scipy import special, stats
 
 import daslice
+from daslice.kernels.inference import loop
 from daslice.kernels.inference.check import step as checking
 from daslice.kernels.inference.fit import training
 from daslice.kernels.inference.sample import independence
 from daslice.kernels.inference.sample import step as sampling
+from daslice.kernels.inference.search.climb import Climb
+from daslice.kernels.inference.search.nearby_solves import NearbySolves
 from daslice.kernels.surrogates import emulator_fit
+from daslice.kernels.surrogates.transport_mixture import TransportMixture
 from harness import CASES, MOST_STANDARD_ERRORS, worst_moment
 from truths import Counted, assert_evidence, assert_follows, infer
 
@@ -62,6 +66,59 @@ def test_an_unknown_noise_level(noise):
     assert "emulator" in result.attrs["method"]
     assert result.attrs["total_exact_evals"] == len(forward.arguments)
     assert result.attrs["learning_exact_evals"] < 700
+
+
+def test_chains_move_nuisance_parameters_for_no_solve(monkeypatch):
+    monkeypatch.setattr(training, "first_fits", lambda *_: [TransportMixture])
+    forward, moves = Counted(decay), []
+    move = independence.IndependenceChains._move_by
+
+    def watched(chains, jumps, present, generator):
+        before, solves = present.copy(), len(forward.arguments)
+        move(chains, jumps, present, generator)
+        moves.extend((present != before)[:, :3])
+        assert len(forward.arguments) == solves
+
+    monkeypatch.setattr(independence.IndependenceChains, "_move_by", watched)
+    likelihood = daslice.gaussian_noise(forward, DATA, lambda p: p["sd"], nuisance=["sd"])
+    result = infer(likelihood, PRIOR, search="local")
+    for name, law in on_a_grid(normal)[0].items():
+        assert_follows(result[name], law)
+    start, rate, sd = np.mean(moves, axis=0)
+    assert start == rate == 0
+    assert sd > 0.3
+
+
+def test_nearby_solves_halve_the_climbs_and_still_find_a_second_mode(monkeypatch):
+    mixing = np.random.default_rng(0).normal(size=(20, 5))
+
+    def forward(x):
+        folded = np.append((x[0] + 0.5) ** 2, x[1:])
+        return mixing @ folded + np.sin(mixing[::-1] @ folded)
+
+    likelihood = daslice.gaussian_noise(forward, forward(np.full(5, 0.2)), 0.02)
+    calls, ascend = [], Climb.ascend
+
+    def counted(climb):
+        calls.append(ascend(climb).calls)
+        return climb
+
+    def median_climb():
+        calls.clear()
+        with pytest.raises(KeyboardInterrupt):
+            infer(likelihood, daslice.Gaussian(np.zeros(5), 1))
+        return np.median(calls)
+
+    def stop(state):
+        ends = sorted(one.frame.centre[0] for one in state.search.modes)
+        assert ends == pytest.approx([-1.2, 0.2], abs=0.01)
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr(Climb, "ascend", counted)
+    monkeypatch.setitem(loop._STEPS, "fit", stop)
+    with_them = median_climb()
+    monkeypatch.setattr(NearbySolves, "can_serve", lambda _: False)
+    assert with_them < median_climb() / 2
 
 
 def test_a_linear_model_is_learnt_in_a_few_solves_a_parameter():

@@ -117,16 +117,18 @@ class Narrow(Density):
         return Draws(points, self(points), np.ones(3))
 
 
+@pytest.mark.parametrize("thinned_below", [-math.inf, 0.7])
 @pytest.mark.parametrize("level", [0.5, math.inf], ids=["with local moves", "without"])
-def test_chains_walk_where_the_proposal_is_too_light_and_stay_exact(level):
+def test_chains_walk_where_the_proposal_is_too_light_and_stay_exact(level, thinned_below):
     generator, count = np.random.default_rng(0), 4000
     posterior = Posterior(Level(lambda x: -(x[0] ** 2) / 2, None), None, Circles([], np.empty(0)))
     shapes = StudentMixture(np.full(2, 0.5), np.array([[-1.0], [1]]), np.array([[[0.7]], [[3.0]]]))
     audit = Audit(0.0, level, LocalMoves(shapes), np.empty((0, 2)), 0, False)
 
     def after(starts):
-        chains = IndependenceChains(posterior, Narrow(), audit, starts, posterior(starts))
-        return chains.advance(15, generator)[:, -1, 0]
+        values = posterior(starts)
+        chains = IndependenceChains(posterior, Narrow(), audit, starts, values, thinned_below)
+        return chains.advance(15 if thinned_below < 0 else 24, generator)[:, -1, 0]
 
     ends = after(generator.standard_normal((count, 1)))
     for x in (-2, -1, 1, 2):

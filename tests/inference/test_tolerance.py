@@ -9,6 +9,7 @@ import pytest
 from scipy import special, stats
 
 import daslice
+from daslice.kernels.inference.check import tolerance as checked_surrogates
 from daslice.kernels.inference.fit.training import Training
 from daslice.kernels.surrogates.transport_component import TransportComponent
 from processes import command
@@ -97,6 +98,21 @@ def test_under_a_small_budget_its_error_is_stated(shifted_fit):
     with pytest.warns(daslice.DasliceWarning, match="from a surrogate"):
         result = daslice.infer(counts, PRIOR, max_evals=250, search="local", chains=8, seed=1)
     assert 0.2 < true_error(result) < 1.3 * result.attrs["surrogate_error"] < 3
+
+
+def test_a_later_audit_does_not_hide_the_mass_that_an_earlier_one_found(monkeypatch):
+    errors, note = [], checked_surrogates.note_audit
+
+    def with_a_finding_first(state, proposal, found, is_of_surrogate):
+        if not errors:
+            far = np.array([[3.0, 3.0, 0.1]])
+            note(state, proposal, found._replace(missed=0.1, places=far), is_of_surrogate=False)
+        note(state, proposal, found, is_of_surrogate)
+        errors.append(checked_surrogates.present_error(state))
+
+    monkeypatch.setattr(checked_surrogates, "note_audit", with_a_finding_first)
+    infer(counts, PRIOR, tolerance=0.05, search="local")
+    assert errors[0] > 0.2
 
 
 def test_nothing_is_paid_twice(tmp_path):

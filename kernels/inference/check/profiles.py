@@ -60,20 +60,33 @@ class Profiler:
     log_mass: float  # the posterior's
     calls_left: float
 
-    def follow(self, end: Array, inward: Array, factor: Array) -> list[Crest]:
-        """From `end`, away from the mean of its neighbours, whose scatter has this `factor`."""
-        dim, along = len(end), np.linalg.solve(factor, end - inward)
-        if not (length := float(np.linalg.norm(along))) > 0:
+    def follow(self, ends: Array, inwards: Array, factors: Array) -> list[Crest]:
+        """From each end, away from the mean of its neighbours, whose scatter has that factor."""
+        dim, alongs = ends.shape[1], np.linalg.solve(factors, (ends - inwards)[..., None])[..., 0]
+        rows = np.flatnonzero((lengths := np.linalg.norm(alongs, axis=1)) > 0)
+        if not (len(rows) and self._can_go_on(dim)):
             return []
-        whole, crests = Landscape(self.posterior, np.ones(dim), unrolls=False), list[Crest]()
-        axes, stride = (
-            (factor @ linalg.null_space(along[None])).T,
-            (end - inward) / length * _STRIDE,
-        )
+        whole = Landscape(self.posterior, np.ones(dim), unrolls=False)
+        strides = (ends - inwards)[rows] / lengths[rows, None] * _STRIDE
+        values = whole(ends[rows] + strides)  # most ridges end here, so these go in one batch
+        self.calls_left -= len(rows)
+        crests = []
+        for row, stride, value in zip(rows, strides, values.tolist(), strict=True):
+            axes = (factors[row] @ linalg.null_space(alongs[row, None])).T
+            crests += self._follow(whole, ends[row], stride, axes, value)
+        return crests
+
+    def _can_go_on(self, dim: int) -> bool:
+        return (dim + 4) ** 2 < self.calls_left
+
+    def _follow(
+        self, whole: Landscape, end: Array, stride: Array, axes: Array, first_value: float
+    ) -> list[Crest]:
+        dim, crests, paid = len(end), list[Crest](), [first_value]
         lowest = self.lowest + (dim - 1) / 2  # typical points lie so far below their crest
-        while len(crests) < _MOST_STEPS and (dim + 4) ** 2 < self.calls_left:
-            value = whole.at(point := end + stride)
-            self.calls_left -= 1
+        while len(crests) < _MOST_STEPS and self._can_go_on(dim):
+            point, self.calls_left = end + stride, self.calls_left - (not paid)
+            value = paid.pop() if paid else whole.at(point)
             if value == -math.inf:
                 break
             if not crests and self._is_known(point, value):

@@ -103,11 +103,8 @@ class Walkers:
         profiler = Profiler(posterior, proposal, level, self._lowest, log_mass, most_calls)
         ends, first = self.points[self._ends(count)], len(posterior.table)
         near, factors = Neighbourhoods(self.points).around(ends, None)
-        crests = [
-            crest
-            for end, own, factor in zip(ends, near, factors, strict=True)
-            for crest in profiler.follow(end, self.points[own].mean(axis=0), factor)
-        ]
+        inwards = np.array([self.points[own].mean(axis=0) for own in near])
+        crests = profiler.follow(ends, inwards, np.asarray(factors))
         self.calls += len(posterior.table) - first
         points, values = posterior.seen(first)
         self._add(points[values > self._lowest], values[values > self._lowest])
