@@ -41,9 +41,8 @@ def main() -> None:
                 likelihood, prior, workers=workers, seed=0, progress=False, **options
             )
             seconds, calls = time.perf_counter() - began, result.attrs["total_exact_evals"]
-            print(
-                f"| {name} | {workers} | {calls:,} | {seconds:.1f} | {calls * SECONDS / seconds:.1f}× |"
-            )
+            gain = calls * SECONDS / seconds
+            print(f"| {name} | {workers} | {calls:,} | {seconds:.1f} | {gain:.1f}× |")
 
 
 if __name__ == "__main__":

@@ -16,6 +16,7 @@ from daslice.kernels.inference.check import holes, surrogate_error, tails
 from daslice.kernels.inference.circles import Circles
 from daslice.kernels.inference.fit import (
     candidates,
+    emulated_level,
     emulator_training,
     levels,
     multifidelity,
@@ -26,6 +27,7 @@ from daslice.kernels.inference.fit import (
 from daslice.kernels.inference.oracle import Oracle
 from daslice.kernels.inference.posterior import Posterior
 from daslice.kernels.inference.sample import (
+    emulated_trajectories,
     hamiltonian,
     independence,
     kept,
@@ -51,6 +53,7 @@ from daslice.kernels.learning import (
 from daslice.kernels.surrogates import (
     corrected_level,
     density,
+    emulated_likelihood,
     emulator_fit,
     extrapolation,
     gaussian_process,
@@ -71,7 +74,12 @@ _STORED: list[type] = [
     *(transport_mixture.TransportMixture, transport_component.TransportComponent),
     *(gaussian_process.GaussianProcess, support_classifier.SupportClassifier),
     *(network_fit.NetworkFit, network_regression.NetworkRegression, network.Network),
-    *(emulator_fit.EmulatorFit, emulator_fit.EmulatedLikelihood, output_emulator.OutputEmulator),
+    *(
+        emulator_fit.EmulatorFit,
+        output_emulator.OutputEmulator,
+        emulated_level.EmulatedLevelTraining,
+    ),
+    *(emulated_likelihood.EmulatedLikelihood, emulated_likelihood.EmulatedPosterior),
     *(student_mixture.StudentMixture, tails.Audit, local_moves.LocalMoves),
     *(surrogate_error.CheckedSurrogate, surrogate_error.Units),
     *(levels.LevelTraining, levels.Choice, corrected_level.CorrectedLevel, correction.Correction),
@@ -81,7 +89,7 @@ _STORED: list[type] = [
     *(emulator_training.EmulatorTraining, emulator.Emulator, emulator.Energy),
     *(independence.IndependenceChains, subchains.Subchains, subchains.Delayed),
     *(slice_chains.SliceChains, sweep.Sweep, sweep.Chains, kept.Trace),
-    *(slices.Slices, hamiltonian.Trajectories),
+    *(slices.Slices, hamiltonian.Trajectories, emulated_trajectories.EmulatedTrajectories),
 ]
 _CLASSES = {kind.__name__: kind for kind in _STORED}
 

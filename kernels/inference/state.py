@@ -9,6 +9,7 @@ import numpy as np
 from daslice.kernels.arrays import Array
 from daslice.kernels.inference.check.surrogate_error import CheckedSurrogate
 from daslice.kernels.inference.circles import Circles
+from daslice.kernels.inference.fit.emulated_level import EmulatedLevelTraining
 from daslice.kernels.inference.fit.levels import LevelTraining
 from daslice.kernels.inference.fit.slice_warm_up import SliceWarmUp
 from daslice.kernels.inference.fit.training import Training
@@ -20,6 +21,7 @@ from daslice.kernels.inference.search.optimum import Optimum
 from daslice.kernels.target.frame import Frame
 
 FEW_DIMENSIONS = 12  # up to here, a climb on the exact level is cheap
+Learner = Training | LevelTraining | EmulatedLevelTraining | SliceWarmUp
 
 
 class Step(StrEnum):
@@ -54,7 +56,7 @@ class State:
     side_climbs: int = 0  # from points that later steps came upon
     modes: list[Optimum] = field(default_factory=list)  # that the fit started from
     ways: list[str] = field(default_factory=list)  # of learning, that are still to be tried
-    learner: Training | LevelTraining | SliceWarmUp | None = None
+    learner: Learner | None = None
     chains: KeptChains | None = None
     draws: list[Array] = field(default_factory=list)  # on (chain, draw): a point, its log-posterior
     checked: CheckedSurrogate | None = None  # the latest whose error has been measured

@@ -20,7 +20,8 @@ _BOUNDS = [(-12.0, 8.0), (-27.0, 3.0), (-27.0, 5.0)]
 _WEIGHT_BOUNDS = (-18.0, 4.0)
 _FIRST_LENGTH = 6.0  # in radii of the posterior
 _SHRINKAGE = 0.03  # of the log-weights toward their mean
-_STEPS, _MOST_TUNING_POINTS = 40, 250
+_STEPS = 40
+_TUNING_POINTS, _TUNING_POINTS_A_FEATURE = (250, 700), 10  # more tune better, in cubic time
 _SMALLEST_ERROR = 1e-3
 _ATTEMPTS = 9  # at a factorisation, each with more allowance for rounding
 
@@ -43,6 +44,10 @@ class Kriging(NamedTuple):
     precision: Array
 
 
+def squared_lengths(rows: Array) -> Array:
+    return np.einsum("ij,ij->i", rows, rows)
+
+
 def first_settings(features: int) -> Array:
     return np.append(_FIRST, np.full(features, -np.log(features * _FIRST_LENGTH**2)))
 
@@ -55,13 +60,22 @@ def stretches(settings: Array) -> Array:
 def covariances(points: Array, centres: Array, settings: Array) -> Array:
     """Between stretched features, in rows."""
     products = points @ (-2 * centres.T)
-    values = products + (1 + np.einsum("ij,ij->i", points, points))[:, None]
-    values += np.einsum("ij,ij->i", centres, centres)
+    values = products + (1 + squared_lengths(points))[:, None]
+    values += squared_lengths(centres)
     np.reciprocal(np.sqrt(values, out=values), out=values)
     products *= products
     products *= np.exp(settings[_QUADRATIC]) / 4
     values += products
     return values
+
+
+def pulled_back(points: Array, centres: Array, settings: Array, by_centre: Array) -> Array:
+    """The gradient at each point of its covariances, summed with that row of `by_centre`."""
+    products = points @ centres.T
+    spans = (1 + squared_lengths(points))[:, None] + squared_lengths(centres) - 2 * products
+    pulls = by_centre / (spans * np.sqrt(spans))
+    products *= 2 * np.exp(settings[_QUADRATIC]) * by_centre
+    return (pulls + products) @ centres - pulls.sum(axis=1)[:, None] * points
 
 
 def krige(training: Training, settings: Array) -> Kriging:
@@ -88,7 +102,8 @@ def krige(training: Training, settings: Array) -> Kriging:
 def tuned(training: Training, starts: list[Array]) -> Array:
     """The settings, improved from the best of these."""
     terms = training.trend.shape[1]
-    training = training.first(max(_MOST_TUNING_POINTS, terms + _MOST_TUNING_POINTS // 2))
+    count = int(np.clip(_TUNING_POINTS_A_FEATURE * training.features.shape[1], *_TUNING_POINTS))
+    training = training.first(max(count, terms + count // 2))
     leverages = (np.linalg.qr(training.trend)[0] ** 2).sum(axis=1)
     if not training.importance.any() or leverages.max() > 1 - 1e-10:
         return starts[0]
@@ -103,7 +118,7 @@ def tuned(training: Training, starts: list[Array]) -> Array:
 def loss(settings: Array, training: Training) -> tuple[float, Array]:
     """The log of the mean leave-one-out error, with a penalty, and its gradient."""
     weights, _, misses, precision = krige(training, settings)
-    squares, diagonal = np.einsum("ij,ij->i", misses, misses), precision.diagonal()
+    squares, diagonal = squared_lengths(misses), precision.diagonal()
     terms = training.importance * np.sqrt(squares + _SMALLEST_ERROR**2)
     slopes = terms / terms.sum() / (squares + _SMALLEST_ERROR**2) / diagonal
     halves = precision * np.sqrt(slopes * squares)

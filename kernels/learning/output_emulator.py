@@ -11,10 +11,11 @@ from scipy.spatial.distance import cdist
 
 from daslice.kernels.arrays import Array
 from daslice.kernels.learning import kriging
+from daslice.kernels.learning.kriging import squared_lengths
 from daslice.kernels.learning.training_solves import choose_solves
 from daslice.kernels.target.frame import Frame
 
-_MOST_POINTS = 700
+MOST_POINTS = 700  # more fit better, and every prediction takes time in proportion
 _MOST_NUMBERS = 2**24  # of the training outputs
 _MOST_CURVED_COMPONENTS = 48
 _NEGLIGIBLE = 1e-3  # in units of the scales, over all outputs together
@@ -69,13 +70,26 @@ class OutputEmulator:
             scores += _in_blocks(curved, steps @ self.metric, len(self.centres))
         return scores
 
+    def gradients(self, points: Array, by_score: Array) -> Array:
+        """Of a function of the scores at each point, given its gradient by them."""
+        found = by_score @ self.slopes.T
+        if len(self.centres):
+            places = (_inputs(points, self.cube_scales) - self.centre) @ self.metric
+            by_centre = by_score @ self.weights.T
+            found += (
+                kriging.pulled_back(places, self.centres, self.settings, by_centre) @ self.metric.T
+            )
+        if len(self.cube_scales):
+            found *= np.exp(-(points**2) / 2) / (np.sqrt(2 * np.pi) * self.cube_scales)
+        return found
+
     def distances(self, points: Array) -> Array:
         """To the nearest training point that it believes, in the sd of its frame."""
         whitened = points @ self.whitening - self.anchors[0]
         anchors = self.anchors - self.anchors[0]
-        across, lengths = -2 * anchors.T, _squares(anchors)
+        across, lengths = -2 * anchors.T, squared_lengths(anchors)
         squares = _in_blocks(lambda b: (b @ across + lengths).min(axis=1), whitened, len(lengths))
-        return np.sqrt(np.maximum(squares + _squares(whitened), 0))
+        return np.sqrt(np.maximum(squares + squared_lengths(whitened), 0))
 
 
 def fit_output_emulator(
@@ -85,6 +99,7 @@ def fit_output_emulator(
     scales: Array,
     frame: Frame,
     previous: OutputEmulator | None = None,
+    most_points: int = MOST_POINTS,
 ) -> OutputEmulator | None:
     """None if no solve is finite. An error is inf where too few others are left to tell it.
 
@@ -93,7 +108,7 @@ def fit_output_emulator(
     shape. The settings of a `previous` emulator are a start for this one's.
     """
     dim = points.shape[1]
-    most = max(min(_MOST_POINTS, _MOST_NUMBERS // outputs.shape[1]), 2 * dim + 2)
+    most = max(min(most_points, _MOST_NUMBERS // outputs.shape[1]), 2 * dim + 2)
     with np.errstate(over="ignore", invalid="ignore"):
         rows, remoteness = choose_solves(frame.whiten(points), outputs, depths, scales, most)
     if not len(rows):
@@ -138,17 +153,17 @@ def _fit(solves: _Solves, frame: Frame, cube_scales: Array, starts: list[Array])
     values -= terms @ linear
     basis = _components(linear[1:], values, beliefs / np.linalg.norm(beliefs))
     residuals = values @ basis.T
-    lost = np.maximum(_squares(values) - _squares(residuals), 0)
+    lost = np.maximum(squared_lengths(values) - squared_lengths(residuals), 0)
     coefficients = np.vstack([np.zeros(len(basis)), linear[1:] @ basis.T])
     scores = terms @ coefficients + residuals
 
-    whitened, freedoms = points @ whitening, 1 - _squares(axes)
+    whitened, freedoms = points @ whitening, 1 - squared_lengths(axes)
     gaps = (cdist(whitened, whitened) + np.diag(np.full(count, np.inf))).min(axis=1)
     can_tell = freedoms > 1e-8  # or else the trend hangs on this one point
     importance = can_tell * (gaps > _TWINS * np.sqrt(dim)) / (1 + remoteness**2)
     features, settings = _features(frame, whitening), starts[0]
     weights, misses = residuals[:0], residuals / np.where(can_tell, freedoms, 1)[:, None]
-    if _squares(misses[can_tell]).max(initial=0) > _NEGLIGIBLE**2:
+    if squared_lengths(misses[can_tell]).max(initial=0) > _NEGLIGIBLE**2:
         trend = terms @ to_terms
         training = kriging.Training(steps @ features, trend, residuals, remoteness, importance)
         settings = kriging.tuned(training, starts)
@@ -173,17 +188,13 @@ def _fit(solves: _Solves, frame: Frame, cube_scales: Array, starts: list[Array])
         anchors=anchors[: max(_BLOCK // dim, 2 * dim)],
         rows=rows,
         left_out=scores - misses,
-        errors=np.where(can_tell, np.sqrt(_squares(misses) + lost), np.inf),
+        errors=np.where(can_tell, np.sqrt(squared_lengths(misses) + lost), np.inf),
         importance=importance,
     )
 
 
 def _inputs(points: Array, cube_scales: Array) -> Array:
     return special.ndtr(points) / cube_scales if len(cube_scales) else points
-
-
-def _squares(rows: Array) -> Array:
-    return np.einsum("ij,ij->i", rows, rows)
 
 
 def _features(frame: Frame, whitening: Array) -> Array:
@@ -208,7 +219,7 @@ def _components(slopes: Array, residuals: Array, shares: Array) -> Array:
     patterns = np.linalg.qr(rest @ sketch.T)[0]
     _, sizes, curved = np.linalg.svd(patterns.T @ rest, full_matrices=False)
     tails = np.sqrt(np.cumsum(sizes[::-1] ** 2)[::-1])
-    rounding = 1e-9 * np.sqrt(_squares(residuals) @ shares**2)
+    rounding = 1e-9 * np.sqrt(squared_lengths(residuals) @ shares**2)
     return np.vstack([straight, curved[tails > max(_NEGLIGIBLE, rounding)]])
 
 

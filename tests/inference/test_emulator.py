@@ -9,12 +9,12 @@ from scipy import special, stats
 import daslice
 from daslice.kernels.inference import loop
 from daslice.kernels.inference.check import step as checking
-from daslice.kernels.inference.fit import training
+from daslice.kernels.inference.fit import emulated_level, training
 from daslice.kernels.inference.sample import independence
 from daslice.kernels.inference.sample import step as sampling
 from daslice.kernels.inference.search.climb import Climb
 from daslice.kernels.inference.search.nearby_solves import NearbySolves
-from daslice.kernels.surrogates import emulator_fit
+from daslice.kernels.surrogates import emulated_likelihood, emulator_fit
 from daslice.kernels.surrogates.transport_mixture import TransportMixture
 from harness import CASES, MOST_STANDARD_ERRORS, worst_moment
 from truths import Counted, assert_evidence, assert_follows, infer
@@ -132,6 +132,52 @@ def test_a_linear_model_is_learnt_in_a_few_solves_a_parameter():
     assert result.attrs["learning_exact_evals"] < 10 * 60
 
 
+BENT = 24  # parameters, of which the first sets the centre of three others
+
+
+def bent(x):
+    return np.append(x[1:4] - 0.4 * x[0] ** 2, x[4])
+
+
+@pytest.fixture
+def subchains_on_the_emulator(monkeypatch):
+    monkeypatch.setattr(emulated_level, "_HELD_BACK", np.inf)
+
+
+def assert_bent_is_right(result):
+    """With the three integrated out, the first has a law in one dimension."""
+    x, grid = result["x"], np.linspace(-5, 5, 2001)
+    middles = (grid[1:] + grid[:-1]) / 2
+    logs = stats.norm.logpdf(middles) + 3 * stats.norm.logpdf(0.4 * middles**2, 0, 1.01**0.5)
+    assert_follows(x[..., 0], stats.rv_histogram((np.exp(logs), grid), density=False))
+    assert_follows(x[..., 4], stats.norm(-1 / 1.01, (0.01 / 1.01) ** 0.5))
+    assert_follows(x[..., -1], stats.norm())
+    log_integral = special.logsumexp(logs, b=0.005) + stats.norm.logpdf(1, 0, 1.01**0.5)
+    assert_evidence(result, log_integral)
+
+
+@pytest.mark.parametrize("shift", [0, pytest.param(0.05, marks=pytest.mark.slow)])
+def test_subchains_sample_an_emulator_in_many_dimensions(
+    shift, subchains_on_the_emulator, monkeypatch, tmp_path
+):
+    fit = emulated_likelihood.fit_output_emulator
+
+    def shifted(*arguments):
+        right = fit(*arguments)
+        return replace(right, offset=right.offset + shift * (np.arange(4) == 3))
+
+    monkeypatch.setattr(emulated_likelihood, "fit_output_emulator", shifted)
+    likelihood, prior = (
+        daslice.gaussian_noise(bent, [0, 0, 0, -1], 0.1),
+        daslice.Gaussian(np.zeros(BENT), 1),
+    )
+    first = infer(likelihood, prior, search="local", n_eff=100, out=tmp_path)
+    result = infer(likelihood, prior, search="local", n_eff=200, out=tmp_path)
+    assert "Delayed acceptance through an emulator" in result.attrs["method"]
+    assert result.sel(draw=first["draw"]).equals(first)
+    assert_bent_is_right(result)
+
+
 def test_a_second_optimum_of_a_model_that_is_nearly_linear_is_still_found():
     def forward(x):
         return [abs(x[0] + 0.5), x[1]]
@@ -171,13 +217,13 @@ def infer_through_outputs(case):
 @pytest.fixture
 def wrong_emulator(monkeypatch):
     """Its outputs are too large, and it is the only surrogate."""
-    fit = emulator_fit.fit_output_emulator
+    fit = emulated_likelihood.fit_output_emulator
 
     def spoilt(*arguments):
         right = fit(*arguments)
         return replace(right, offset=right.offset + 0.75, basis=1.2 * right.basis)
 
-    monkeypatch.setattr(emulator_fit, "fit_output_emulator", spoilt)
+    monkeypatch.setattr(emulated_likelihood, "fit_output_emulator", spoilt)
     monkeypatch.setattr(emulator_fit, "_MOST_ADAPTATIONS", 2)
     monkeypatch.setattr(training, "first_fits", lambda *_: [emulator_fit.EmulatorFit])
     monkeypatch.setattr(training.Training, "wants_network", lambda *_: False)

@@ -128,3 +128,13 @@ def test_leave_one_out_and_its_gradient_match_their_definitions(rng):
     np.testing.assert_allclose(kriging.krige(training, settings).misses[24], miss, atol=1e-8)
     differences = optimize.approx_fprime(settings, lambda s: kriging.loss(s, training)[0], 1e-6)
     np.testing.assert_allclose(kriging.loss(settings, training)[1], differences, atol=1e-3)
+
+
+@pytest.mark.parametrize("inputs", [lambda u: u, special.ndtr], ids=["plain", "quantiles"])
+def test_gradients_match_differences(rng, inputs):
+    points, steps = rng.standard_normal((80, 2)), 1e-4 * np.eye(2)
+    emulator, at = fit(points, damped(3 * inputs(points) / 2)), rng.standard_normal((5, 2))
+    by_score = rng.standard_normal((5, len(emulator.basis)))
+    changes = [emulator.scores(at + step) - emulator.scores(at - step) for step in steps]
+    differences = np.transpose([(change * by_score).sum(axis=1) / 2e-4 for change in changes])
+    np.testing.assert_allclose(emulator.gradients(at, by_score), differences, rtol=1e-2, atol=1e-2)

@@ -17,7 +17,7 @@ from daslice.kernels.learning.reference import Reference
 from daslice.kernels.surrogates.density import Changed, Density, Evaluations
 
 _PROBES, _SUSPECTS = 1500, 12  # cheap and exact evaluations: more find a smaller hole
-_STUDENT_SHARE = 0.005  # more would trap subchains in its tails
+STUDENT_SHARE = 0.005  # more would trap subchains in its tails
 
 
 @dataclass(frozen=True)
@@ -89,5 +89,5 @@ def with_tails(
         draws = pool.reference.draw(300, generator)
         ratios = pool.density(draws) - pool.reference.log_density(draws)
         log_mass = min(np.logaddexp.reduce(ratios) - math.log(len(draws)), -np.quantile(gaps, 0.9))
-        parts.append((student, math.log(_STUDENT_SHARE) + max(log_mass, -gaps.max() - 50)))
+        parts.append((student, math.log(STUDENT_SHARE) + max(log_mass, -gaps.max() - 50)))
     return WithTails(cheap, parts)

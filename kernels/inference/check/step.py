@@ -5,9 +5,10 @@ import numpy as np
 from daslice.kernels.inference.check import tolerance
 from daslice.kernels.inference.check.bases import find_base
 from daslice.kernels.inference.check.tails import Audit, audit, too_light
+from daslice.kernels.inference.fit.emulated_level import EmulatedLevelTraining
 from daslice.kernels.inference.fit.levels import LevelTraining
 from daslice.kernels.inference.fit.slice_warm_up import SliceWarmUp
-from daslice.kernels.inference.fit.step import allowance
+from daslice.kernels.inference.fit.step import POOLED_CHAINS, allowance
 from daslice.kernels.inference.fit.training import Training
 from daslice.kernels.inference.sample.independence import IndependenceChains
 from daslice.kernels.inference.state import State, Step
@@ -33,6 +34,11 @@ def check(state: State) -> Step:
         return state.step
     if isinstance(learner, SliceWarmUp):  # its moves are local and exact already
         state.keep(learner.kept_chains())
+    elif isinstance(learner, EmulatedLevelTraining):
+        if not (chains := learner.kept_chains(state.plan.chains or POOLED_CHAINS)):
+            state.learner = learner.regression
+            return Step.FIT
+        state.keep(chains)
     elif isinstance(learner, LevelTraining):
         if not (chains := learner.kept_chains()):
             state.learner = learner if learner.speeds else None

@@ -5,14 +5,15 @@ import math
 import numpy as np
 
 from daslice.kernels.inference.check import tolerance
-from daslice.kernels.inference.fit import costs
+from daslice.kernels.inference.fit import costs, emulated_level
 from daslice.kernels.inference.fit.candidates import first_fits
+from daslice.kernels.inference.fit.emulated_level import EmulatedLevelTraining
 from daslice.kernels.inference.fit.levels import LevelTraining
 from daslice.kernels.inference.fit.multifidelity import Multifidelity
 from daslice.kernels.inference.fit.slice_warm_up import SliceWarmUp
 from daslice.kernels.inference.fit.training import GOOD_ENOUGH, SMALLEST_ROUND, Training
 from daslice.kernels.inference.search.climb import Start
-from daslice.kernels.inference.state import FEW_DIMENSIONS, State, Step
+from daslice.kernels.inference.state import FEW_DIMENSIONS, Learner, State, Step
 
 REGRESSION, LEVELS, SLICES = "regression", "levels", "slices"
 POOLED_CHAINS = 8
@@ -35,6 +36,8 @@ def fit(state: State) -> Step:
     learner, oracle = state.learner, state.oracle
     if isinstance(learner, SliceWarmUp):
         return Step.CHECK if learner.advance(oracle.calls_left) else Step.FIT
+    if isinstance(learner, EmulatedLevelTraining):
+        return Step.CHECK if learner.advance(state.plan.n_eff) else Step.FIT
     if isinstance(learner, LevelTraining):
         is_ready = learner.advance()
         state.learner = learner if learner.speeds else None
@@ -53,6 +56,9 @@ def fit(state: State) -> Step:
         point = state.posterior.circles.unrolled(surprise[0][None])
         value = surprise[1] + float(state.search.landscape.log_prior(point)[0])
         state.search.pending.append(Start(point[0], value))
+    if allowance(state) > learner.calls and emulated_level.would_pay(learner):
+        state.learner, state.checked = EmulatedLevelTraining.after(learner, state.generator), None
+        return Step.FIT
     if learner.wants_network(state.plan.n_eff) and allowance(state) > learner.calls:
         learner.add_network(state.generator)
     if not learner.is_finished(state.plan.n_eff, allowance(state)):
@@ -71,7 +77,7 @@ def allowance(state: State) -> float:
     return min(_SHARE * budget - state.learner.calls, left / 2)
 
 
-def _next_learner(state: State) -> Training | LevelTraining | SliceWarmUp:
+def _next_learner(state: State) -> Learner:
     oracle, frames, generator = state.oracle, state.frames, state.generator
     multifidelity = None
     if not state.ways:

@@ -70,6 +70,7 @@ class Training:
     rounds_due: int = 2
     failed_checks: int = 0
     has_tried_network: bool = False
+    has_tried_subchains: bool = False  # on its emulator
     has_met_sheet: bool = False
     good_enough: float = GOOD_ENOUGH
 

@@ -58,6 +58,7 @@ class Subchains:
     # proposal, log(exact / cheap) and log(cheap / the references' mixture).
     history: list[Array] = field(default_factory=list)
     known_evidence: list[float] = field(default_factory=list)  # its steps, value and error
+    advice: str = "Give a better approximation, or none."  # which ends each warning
     calls_a_step = 1.0
 
     @property
@@ -124,17 +125,16 @@ class Subchains:
             return []
         labels, moved, _, proposed = self.history[0][:4]
         found = self.kernel.sweep.warnings(labels.astype(np.intp))
-        advice = "Give a better approximation, or none."
         stay = max(np.diff(np.flatnonzero([1, *chain, 1])).max() for chain in moved)
         if stay > max(25, min(_LONGEST_STAY * moved.size, moved.shape[1] / 2)):
             found.append(
                 f"A chain stuck for {stay:,} of its {moved.shape[1]:,} steps, where the "
-                f"approximation is much too low. {advice}"
+                f"approximation is much too low. {self.advice}"
             )
         ratios = np.unique(proposed[np.isfinite(proposed)])
         if len(ratios) >= 400 and hills_index(ratios) > HEAVY_TAIL:
             found.append(
                 "The ratio of the posterior to the approximation is heavy-tailed, so the chains "
-                f"may miss a part of the posterior. {advice}"
+                f"may miss a part of the posterior. {self.advice}"
             )
         return found

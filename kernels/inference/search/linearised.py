@@ -12,6 +12,7 @@ from scipy import linalg
 
 from daslice.kernels.arrays import Array
 from daslice.kernels.inference.search.landscape import Landscape
+from daslice.kernels.learning.quadratic import expansion
 from daslice.kernels.target.frame import Frame
 
 _DIFFERENCE = 0.02  # in sd. The linear model has no noise, so only rounding limits this
@@ -39,16 +40,13 @@ def derivatives(
         return None
     of_scores = solver.on_span(*found)
 
-    (i, j), single = np.triu_indices(dim, 1), _DIFFERENCE * np.eye(dim)
-    steps = np.vstack([np.zeros(dim), single, single[i] + single[j]])
-    points = x + (steps := np.vstack([steps, -steps])) @ axes
-    values = of_scores(steps[:, :count], cut_open(points)) + landscape.log_prior(points)
-    up, down = values.reshape(2, -1)
-    falls = (2 * up[0] - up - down)[1:] / _DIFFERENCE**2
-    if not np.isfinite(falls).all():
+    def values(steps: Array) -> Array:
+        points = x + steps @ axes
+        return of_scores(steps[:, :count], cut_open(points)) + landscape.log_prior(points)
+
+    if not (found := expansion(values, dim, _DIFFERENCE)):
         return None
-    gradient, precision = (up - down)[1 : dim + 1] / (2 * _DIFFERENCE), np.diag(falls[:dim])
-    precision[i, j] = precision[j, i] = (falls[dim:] - falls[i] - falls[j]) / 2
+    gradient, precision = found
     # Far from the top, the terms that couple the outputs to a noise level are not concave.
     apart = linalg.block_diag(precision[:count, :count], precision[count:, count:])
     if abs(gradient @ np.linalg.pinv(apart, hermitian=True) @ gradient) > dim:

@@ -39,7 +39,7 @@ class NearbySolves:
         near = np.unique(np.linalg.norm(steps, axis=1), return_index=True)[1]
         near = near[: _NEIGHBOURS * (dim + 1)]
         outputs = self._solver.outputs_at(self._cut_open(points[near]))
-        is_finite = np.isfinite(outputs).all(axis=1)
+        is_finite = np.isfinite(outputs.sum(axis=1))
         if is_finite.sum() <= dim or not is_finite[0]:
             return None
         steps, changes = steps[near[is_finite]], outputs[is_finite] - outputs[0]

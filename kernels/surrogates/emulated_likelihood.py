@@ -1,0 +1,99 @@
+"""The user's own cheap likelihood, applied to an emulator of the solver's outputs."""
+
+import functools
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from daslice.kernels.arrays import Array
+from daslice.kernels.learning.output_emulator import OutputEmulator, fit_output_emulator
+from daslice.kernels.surrogates.density import Density, Evaluations, log_prior
+from daslice.kernels.surrogates.solver import Solver
+from daslice.kernels.surrogates.support_classifier import SupportClassifier, fit_support
+from daslice.kernels.target.frame import Frame
+
+_CANDIDATES_A_POINT = 4  # solves that are read, for each that the emulator may keep
+_MOST_NUMBERS = 2**25  # of their outputs, which bounds the memory
+_EDGE = 4.0  # of the bulk, above the floor
+
+
+@dataclass(frozen=True)
+class EmulatedLikelihood:
+    solver: Solver
+    frame: Frame
+    emulator: OutputEmulator | None = None  # None where no solve has succeeded
+    support: SupportClassifier | None = None  # of the solver
+
+    def __call__(self, points: Array) -> Array:
+        if self.emulator is None:
+            return np.full(len(points), -math.inf)
+        return self.of_scores(self.emulator.scores(points[:, self.solver.columns]), points)
+
+    def of_scores(self, scores: Array, points: Array) -> Array:
+        values = self._on_span(scores, points)
+        return values + self.support(points[:, self.solver.columns]) if self.support else values
+
+    @functools.cached_property
+    def _on_span(self) -> Callable[[Array, Array], Array]:
+        assert self.emulator
+        return self.solver.on_span(self.emulator.offset, self.emulator.basis)
+
+    def refitted(
+        self, frame: Frame, points: Array, values: Array, floor: float, most_points: int
+    ) -> "EmulatedLikelihood":
+        """To these solves and their log-posterior, next to none of whose mass is below `floor`."""
+        solver, is_high = self.solver, values > floor
+        most = min(
+            _CANDIDATES_A_POINT * most_points,
+            max(_MOST_NUMBERS // solver.size, 4 * points.shape[1]),
+        )
+        # A minor mode's bulk may lie below the floor.
+        edge = min(floor + _EDGE, values.max(initial=-math.inf) - 1)
+        depths = np.maximum(edge - values, 0.0)
+        rows = np.flatnonzero(np.isfinite(values))
+        rows = np.sort(rows[np.lexsort((-rows, depths[rows]))][:most])
+        if not len(rows):
+            return EmulatedLikelihood(solver, frame)
+        inputs, outputs = points[:, solver.columns], solver.outputs_at(points[rows])
+        margin = frame.marginal(solver.columns)
+        scales = _scales(solver, points[rows], outputs, depths[rows])
+        try:
+            emulator = fit_output_emulator(
+                inputs[rows], outputs, depths[rows], scales, margin, self.emulator, most_points
+            )
+        except (ValueError, np.linalg.LinAlgError):  # the arithmetic overflowed
+            emulator = self.emulator
+        new = EmulatedLikelihood(solver, frame, emulator)
+        # Where the likelihood alone would not have ruled a point out, the solver has failed.
+        outside = np.flatnonzero(np.isinf(values))
+        outside = outside[np.argsort(np.linalg.norm(frame.whiten(points[outside]), axis=1))[:1000]]
+        outside = outside[new(points[outside]) > new(points[rows]).max() - 30 - points.shape[1]]
+        if len(outside) < 3 or not is_high.any():
+            return new
+        return replace(
+            new, support=fit_support(inputs[is_high], inputs[outside], margin, self.support)
+        )
+
+
+@dataclass(frozen=True)
+class EmulatedPosterior(Density):
+    likelihood: EmulatedLikelihood
+    prior: Frame | None
+
+    def evaluate(self, points: Array) -> Evaluations:
+        values = self.likelihood(points) + log_prior(self.prior, points)
+        return Evaluations(np.fmax(values, -math.inf))
+
+
+def _scales(solver: Solver, points: Array, outputs: Array, depths: Array) -> Array:
+    """The error of each output that would matter."""
+    near = np.argsort(depths, kind="stable")[: max(int((depths == 0).sum()), points.shape[1] + 1)]
+    noise = solver.noise(points[near[len(near) // 2]])
+    if noise is not None and (noise > 0).all():
+        return noise
+    # Over a posterior, all outputs together vary by about one noise level for each parameter.
+    spreads = np.nan_to_num(np.nanstd(outputs[near], axis=0))
+    spreads = np.maximum(spreads, max(1e-3 * spreads.mean(), 1e-300))
+    return spreads * math.sqrt(solver.size / len(solver.columns))
