@@ -82,7 +82,7 @@ bench-costly:
 # Both run what docs/results/field lacks. See benchmarks/field/README.md for the data.
 bench-field:
 	test -d .venv-costly || $(PYTHON) -m venv .venv-costly
-	.venv-costly/bin/pip install --quiet . nautilus-sampler
+	.venv-costly/bin/pip install --quiet . nautilus-sampler pyvbmc gpry
 	.venv-costly/bin/python benchmarks/field/run.py $(OPTIONS)
 	.venv-costly/bin/python benchmarks/field/report.py
 

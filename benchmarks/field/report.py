@@ -1,6 +1,7 @@
 """Print the stored runs on the field's problems as a Markdown table, one for each method."""
 
 import argparse
+import math
 import sys
 from collections import Counter
 from collections.abc import Callable, Iterable
@@ -16,6 +17,8 @@ FOLDER = records.FOLDER.parent / "field"
 HEAD = ["Right", "Right, but warned", "Wrong, and warned", "Silently wrong", "Median calls"]
 SURROGATE_HEAD = ["Runs", "Median calls", "Surrogates", "Stated error", "True error"]
 SURROGATE_HEAD += ["True below stated", "Silently 3 times above"]
+PEERS = {"tolerance-from-centre": "daslice.infer", "pyvbmc": "PyVBMC", "gpry": "GPry"}
+_NEAR = 0.1
 Runs = dict[str, list[records.Record]]  # of one problem, by method
 
 
@@ -64,6 +67,25 @@ def surrogate_cells(runs: list[records.Record]) -> list[str]:
     return [str(len(runs)), median_calls(runs), str(len(stated)), *errors, str(below), str(silent)]
 
 
+def beside_peers(runs: dict[str, Runs]) -> None:
+    """The median true error, calls and own CPU time of each, and how often it is near."""
+
+    def error(some: list[records.Record]) -> float:
+        return median(math.inf if run["true_error"] is None else run["true_error"] for run in some)
+
+    def cell(some: list[records.Record]) -> str:
+        answer = f"{error(some):.2f}" if error(some) < math.inf else "none"
+        mark = " †" * any(run["warnings"] for run in some)
+        return f"{answer}{mark} / {median_calls(some)} / {own_cost(some)}"
+
+    shared = {name: of for name, of in runs.items() if of.keys() >= PEERS.keys()}
+    rows = [[name, *(cell(of[method]) for method in PEERS)] for name, of in shared.items()]
+    near = [sum(error(of[method]) <= _NEAR for of in shared.values()) for method in PEERS]
+    if rows:
+        print("\n`peers`\n")
+        table(["Problem (d)", *PEERS.values()], [*rows, [f"Within {_NEAR}", *map(str, near)]])
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--results", type=Path, default=FOLDER)
@@ -80,6 +102,7 @@ def main() -> None:
         if found := {name: of for name, of in runs.items() if method in of}:
             print(f"\n`{method}`\n")
             table(["Problem (d)", *head], ([name, *row(of)] for name, of in found.items()))
+    beside_peers(runs)
 
 
 if __name__ == "__main__":

@@ -75,7 +75,7 @@ def test_a_finished_run_costs_one_check_and_a_larger_n_eff_extends_it(tmp_path):
     longer = short(counted, out=tmp_path, n_eff=900)
     assert longer.attrs["total_exact_evals"] == len(counted.arguments) + 1
     assert longer.attrs["learning_exact_evals"] == first.attrs["learning_exact_evals"]
-    assert sum(p in counted.arguments[:spent] for p in counted.arguments[spent:]) == 1  # the check
+    assert len(counted.arguments) - spent < 1.5 * (longer["a"].size - first["a"].size)
     xr.testing.assert_equal(longer.sel(draw=first["draw"]), first)
     assert daslice.estimate(longer)["n_eff"].min() >= 900
     short(counted, out=tmp_path)
