@@ -24,7 +24,7 @@ def find_base(state: State, training: Training) -> Optimum | None:
     """
     drawn, log_mass = np.concatenate(training.drawn), training.log_mass()
     samples = [(state.posterior.circles.unrolled(drawn[:, :-2]), drawn[:, -1])]
-    samples += [(rows[:, :-2], rows[:, -2]) for rows in state.search.scouts]
+    samples += [(rows[:, :-1], rows[:, -1]) for rows in state.search.prior_draws]
     bases = (_base_in(state, *sample, log_mass) for sample in samples)
     return next(filter(None, bases), None)
 

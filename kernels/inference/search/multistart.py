@@ -32,7 +32,9 @@ class Search:
     given: Array  # the user's starts, with circles unrolled
     optima: list[Optimum] = field(default_factory=list)
     pending: list[Start] = field(default_factory=list)
-    scouts: list[Array] = field(default_factory=list)  # rows: a point, its log-likelihood, unused
+    prior_draws: list[Array] = field(default_factory=list)  # rows: a point, its log-likelihood
+    # The same with the best nuisance parameters, and whether each is still unused as a start.
+    scouts: list[Array] = field(default_factory=list)
     holes: list[Array] = field(default_factory=list)  # starts and scouts outside the support
     unusable_starts: int = 0
     climbs: int = 0  # from independent starts
@@ -67,18 +69,18 @@ class Search:
             self.unusable_starts = len(self.holes)
         if self.pending or self.posterior.prior is None:
             return
-        while not self.scouts or self.calls < min(_MOST_BLIND_SCOUTS, most_calls):
+        while not self.prior_draws or self.calls < min(_MOST_BLIND_SCOUTS, most_calls):
             self._scout(
                 int(np.clip(most_calls / 8, 4, 32 if not self.calls else _SCOUTS)), generator
             )
-            seen = np.unique(self.scouts[0][:, -2])
+            seen = np.unique(self.prior_draws[0][:, -1])
             if len(seen) > 1 and not (
                 self.posterior.plateau == seen[-1] < FLOOR and seen[-2] == -math.inf
             ):
                 break
         # Where only -inf and a floor were seen, no climb leads anywhere.
         is_floor = np.isfinite(seen).sum() < 2 and self.posterior.plateau == seen[-1] < FLOOR
-        self.pending = [] if is_floor else self._scouted_starts(1)
+        self.pending = [] if is_floor else self._choose_starts(1)
 
     def advance(self, most_calls: float, generator: np.random.Generator) -> None:
         """One wave: from the pending starts, or else from new ones."""
@@ -88,8 +90,8 @@ class Search:
             [],
         )
         self._climb(starts, most_calls - (self.calls - before), generator)
-        if self.optima and self.scouts and not self.waves:
-            self.is_linear = linearised.is_linear(self.landscape, self.scouts[0][:, :-2])
+        if self.optima and self.prior_draws and not self.waves:
+            self.is_linear = linearised.is_linear(self.landscape, self.prior_draws[0][:, :-1])
         self.notice_better_point()
 
     def notice_better_point(self) -> bool:
@@ -111,7 +113,7 @@ class Search:
         if self.posterior.prior is None:
             return self._starts_without_a_prior(generator)
         self._scout(scouts, generator)
-        starts = self._scouted_starts(WAVE)
+        starts = self._choose_starts(WAVE)
         self.climbs += WAVE - len(starts)  # where there is no hill to climb, there is no optimum
         if not self.is_rugged:
             return starts
@@ -125,12 +127,20 @@ class Search:
         landscape = self.landscape
         points = landscape.draw(count, generator)
         self._evaluate(points)
-        new = np.column_stack([points, self.posterior.table[-count:, -2], np.ones(count)])
-        self.scouts = [rows := np.vstack([*self.scouts, new])[-_MOST_BLIND_SCOUTS:]]
-        self.posterior.plateau = scouting.find_plateau(rows[:, -2])
-        self.holes += list(points[walled(new[:, -2], self.posterior.penalty) == -math.inf][:8])
+        new = np.column_stack([points, values := self.posterior.table[-count:, -2]])
+        self.prior_draws = [rows := np.vstack([*self.prior_draws, new])[-_MOST_BLIND_SCOUTS:]]
+        self.posterior.plateau = scouting.find_plateau(rows[:, -1])
+        self.holes += list(points[walled(values, self.posterior.penalty) == -math.inf][:8])
+        if landscape.solver and len(landscape.solver.columns) < landscape.dim:
+            # Or a start would rank by the luck of its noise level. This costs no solve.
+            landscape(
+                points := np.array([linearised.with_best_nuisance(landscape, x) for x in points])
+            )
+            new = np.column_stack([points, self.posterior.table[-count:, -2]])
+        unused = np.column_stack([new, np.ones(count)])
+        self.scouts = [np.vstack([*self.scouts, unused])[-_MOST_BLIND_SCOUTS:]]
 
-    def _scouted_starts(self, count: int) -> list[Start]:
+    def _choose_starts(self, count: int) -> list[Start]:
         landscape, (rows,) = self.landscape, self.scouts
         log_likelihoods = walled(rows[:, -2], self.posterior.penalty)
         values = log_likelihoods + landscape.log_prior(rows[:, :-2])
