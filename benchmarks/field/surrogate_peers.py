@@ -83,8 +83,8 @@ def run_gpry(model: Any, meter: Meter, seed: int) -> Answer:
             runner.run()
         if not runner.has_run:
             runner.generate_mc_sample()
-    except (RuntimeError, gpry.gp_acquisition.GPAcquisitionError) as refusal:
-        return Answer(np.empty(0), warnings=[f"Refused: {refusal}"[:100]])
+    except Exception as refusal:  # it has several ways to give up, failed assertions among them
+        return Answer(np.empty(0), warnings=[f"Refused: {refusal!r}"[:100]])
     sample = runner.last_mc_samples()
     texts = _warnings(runner.has_converged, meter)
     return Answer(cube.values(sample["X"]), warnings=texts, weights=sample["w"])

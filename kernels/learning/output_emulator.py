@@ -20,7 +20,6 @@ _MOST_NUMBERS = 2**24  # of the training outputs
 _MOST_CURVED_COMPONENTS = 48
 _NEGLIGIBLE = 1e-3  # in units of the scales, over all outputs together
 _TWINS = 0.01  # of the posterior's radius: finite differences, which predict each other for free
-_TRUSTED_REMOTENESS = 10.0
 _FLATTEST_QUANTILES = 1e-6  # further out in the prior, rounding spoils them
 _BLOCK = 2**15  # numbers, which stay in the processor's cache
 
@@ -42,11 +41,8 @@ class OutputEmulator:
     centres: Array  # (centre, dim), in those coordinates. A linear model has none.
     weights: Array  # (centre, component)
     settings: Array
-    whitening: Array  # (dim, dim)
-    anchors: Array  # (anchor, dim): the training points that it believes, whitened
     rows: NDArray[np.intp]  # of the solves that it was given, those that it learnt from
-    left_out: Array  # (row, component): the scores that the other rows predict
-    errors: Array  # (row,): the norm of that prediction's error, in units of the scales
+    errors: Array  # (row,): the norm of its error when left out, in units of the scales
     importance: Array  # (row,): how well each error stands for the posterior's bulk
 
     def __call__(self, points: Array) -> Array:
@@ -82,14 +78,6 @@ class OutputEmulator:
         if len(self.cube_scales):
             found *= np.exp(-(points**2) / 2) / (np.sqrt(2 * np.pi) * self.cube_scales)
         return found
-
-    def distances(self, points: Array) -> Array:
-        """To the nearest training point that it believes, in the sd of its frame."""
-        whitened = points @ self.whitening - self.anchors[0]
-        anchors = self.anchors - self.anchors[0]
-        across, lengths = -2 * anchors.T, squared_lengths(anchors)
-        squares = _in_blocks(lambda b: (b @ across + lengths).min(axis=1), whitened, len(lengths))
-        return np.sqrt(np.maximum(squares + squared_lengths(whitened), 0))
 
 
 def fit_output_emulator(
@@ -155,7 +143,6 @@ def _fit(solves: _Solves, frame: Frame, cube_scales: Array, starts: list[Array])
     residuals = values @ basis.T
     lost = np.maximum(squared_lengths(values) - squared_lengths(residuals), 0)
     coefficients = np.vstack([np.zeros(len(basis)), linear[1:] @ basis.T])
-    scores = terms @ coefficients + residuals
 
     whitened, freedoms = points @ whitening, 1 - squared_lengths(axes)
     gaps = (cdist(whitened, whitened) + np.diag(np.full(count, np.inf))).min(axis=1)
@@ -172,7 +159,6 @@ def _fit(solves: _Solves, frame: Frame, cube_scales: Array, starts: list[Array])
         coefficients += to_terms @ further
     misses[~can_tell] = np.inf
     metric = np.linalg.qr((features * kriging.stretches(settings)).T)[1].T
-    anchors = whitened[remoteness <= max(_TRUSTED_REMOTENESS, remoteness.min())]
     return OutputEmulator(
         offset=outputs[0] + linear[0] * scales,
         basis=basis * scales,
@@ -184,10 +170,7 @@ def _fit(solves: _Solves, frame: Frame, cube_scales: Array, starts: list[Array])
         centres=(steps @ metric)[: len(weights)],
         weights=weights,
         settings=settings,
-        whitening=whitening,
-        anchors=anchors[: max(_BLOCK // dim, 2 * dim)],
         rows=rows,
-        left_out=scores - misses,
         errors=np.where(can_tell, np.sqrt(squared_lengths(misses) + lost), np.inf),
         importance=importance,
     )

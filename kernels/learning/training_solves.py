@@ -37,11 +37,11 @@ def choose_solves(
     enough = np.sort(remoteness)[min(dim, len(rows) - 1)]  # for a linear trend
     kept = np.flatnonzero((remoteness <= max(_MOST_REMOTE, enough)) & np.isfinite(remoteness))
     rows, remoteness = rows[kept], np.minimum(remoteness[kept], _MOST_REMOTE)
-    order = _farthest_first(whitened[rows], 1 / (1 + remoteness) ** 2, most)
+    order = farthest_first(whitened[rows], 1 / (1 + remoteness) ** 2, most)
     return rows[order], remoteness[order]
 
 
-def _farthest_first(points: Array, priorities: Array, most: int) -> list[int]:
+def farthest_first(points: Array, priorities: Array, most: int) -> list[int]:
     """Each next point is the farthest from the earlier ones, by priority. Repeats are left out."""
     order: list[int] = []
     gaps = np.full(len(points), np.inf)

@@ -13,9 +13,10 @@ from scipy import special
 
 from daslice.kernels.arrays import Array
 from daslice.kernels.learning.output_emulator import MOST_POINTS
+from daslice.kernels.learning.training_solves import farthest_first
 from daslice.kernels.surrogates.clustered_fit import ClusteredFit, Regression, Weighted
 from daslice.kernels.surrogates.emulated_likelihood import EmulatedLikelihood
-from daslice.kernels.surrogates.fit import Examples
+from daslice.kernels.surrogates.fit import Examples, depth_of_bulk
 from daslice.kernels.surrogates.solver import Solver
 from daslice.kernels.surrogates.student_mixture import StudentMixture
 
@@ -41,7 +42,14 @@ class EmulatorFit(ClusteredFit):
         return float(self.mixture.shares @ np.minimum(errors, 0.5)[self.labels])
 
     def probes(self, count: int, generator: np.random.Generator) -> Array:
-        return self.draw_envelope(count, generator)
+        """The ends of ridges, where an emulator extrapolates: high, and far from each other."""
+        points = self.draw_envelope(_CANDIDATES, generator)
+        values, dim = self(points), points.shape[1]
+        high = points[values >= values.max() - depth_of_bulk(dim)]
+        if len(high) < 4 * count:
+            return points[:count]
+        z = (high - np.median(high, axis=0)) / high.std(axis=0)
+        return high[farthest_first(z, np.linalg.norm(z, axis=1), count)]
 
     def outputs(self, points: Array) -> Array:
         found = np.full((len(points), self.solver.size), np.nan)

@@ -11,6 +11,7 @@ from scipy import special, stats
 import daslice
 from daslice.kernels.inference.check import tolerance as checked_surrogates
 from daslice.kernels.inference.fit.training import Training
+from daslice.kernels.surrogates.emulator_fit import EmulatorFit
 from daslice.kernels.surrogates.transport_component import TransportComponent
 from processes import command
 from truths import Counted, assert_evidence, infer
@@ -113,6 +114,20 @@ def test_a_later_audit_does_not_hide_the_mass_that_an_earlier_one_found(monkeypa
     monkeypatch.setattr(checked_surrogates, "note_audit", with_a_finding_first)
     infer(counts, PRIOR, tolerance=0.05, search="local")
     assert errors[0] > 0.2
+
+
+def test_an_emulator_is_probed_at_the_ends_of_its_ridge():
+    def forward(x):
+        return [x[1] - 0.3 * x[0] ** 2]
+
+    probes, choose = [], EmulatorFit.probes
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(EmulatorFit, "probes", lambda *a: probes.append(choose(*a)) or probes[-1])
+        likelihood = daslice.gaussian_noise(forward, [0], 0.05)
+        infer(likelihood, daslice.Gaussian([0, 0], 1), tolerance=0.1, search="local")
+    along, across = probes[-1].T
+    assert min(-along.min(), along.max()) > 2
+    assert np.abs(across - 0.3 * along**2).max() < 0.3
 
 
 def test_nothing_is_paid_twice(tmp_path):

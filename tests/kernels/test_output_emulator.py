@@ -111,9 +111,6 @@ def test_it_is_stored_as_arrays_and_its_components_are_few_and_orthonormal(rng):
     axes = stored.basis / scales
     assert len(axes) < 20
     np.testing.assert_allclose(axes @ axes.T, np.eye(len(axes)), atol=1e-6)
-    others = 3 * rng.standard_normal((20, 2))
-    nearest = np.linalg.norm((others[:, None] - points) / [0.5, 2], axis=2).min(axis=1)
-    np.testing.assert_allclose(stored.distances(others), nearest)
 
 
 def test_leave_one_out_and_its_gradient_match_their_definitions(rng):

@@ -42,7 +42,8 @@ def fit(state: State) -> Step:
         is_ready = learner.advance()
         state.learner = learner if learner.speeds else None
         return Step.CHECK if is_ready else Step.FIT
-    if state.checked and (count := tolerance.further_draws(state, allowance(state))):
+    has_probed = len(learner.progress) > 1  # the first surrogate has not seen its own tails
+    if state.checked and has_probed and (count := tolerance.further_draws(state, allowance(state))):
         proposal = state.checked.proposal
         points = proposal.draw(count, state.generator).points
         tolerance.record(state, proposal, points, state.posterior(points))
