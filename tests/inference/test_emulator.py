@@ -196,6 +196,7 @@ def test_a_solver_that_fails_in_a_region():
     assert_follows(result["x"][:, :, 0], stats.truncnorm(-np.inf, 0.3 * 2**0.5, scale=0.5**0.5))
 
 
+@pytest.mark.slow
 def test_a_likelihood_that_refuses_all_outputs_but_the_solvers_own():
     def on_the_circle(y, x):
         assert abs(y @ y - 1) < 1e-14

@@ -101,6 +101,15 @@ def test_under_a_small_budget_its_error_is_stated(shifted_fit):
     assert 0.2 < true_error(result) < 1.3 * result.attrs["surrogate_error"] < 3
 
 
+def test_an_error_too_large_to_measure_is_called_so():
+    def ring(x):
+        return -(((x @ x - 9) / 0.01) ** 2)
+
+    with pytest.warns(daslice.DasliceWarning) as caught:
+        daslice.infer(ring, daslice.Gaussian(np.zeros(5), 1), max_evals=400, seed=1)
+    assert "cannot be measured" in str(caught[0].message)
+
+
 def test_a_later_audit_does_not_hide_the_mass_that_an_earlier_one_found(monkeypatch):
     errors, note = [], checked_surrogates.note_audit
 

@@ -12,6 +12,8 @@ from daslice.workflows.inference.model import InferredModel
 from daslice.workflows.inference.space import Space
 from daslice.workflows.inference.surrogate_answer import SurrogateAnswer
 
+_MEASURABLE = 0.5  # of a surrogate's error. Beyond, a few fresh points carry all the weight
+
 
 def on_length(shortfall: str, model: InferredModel, columns: Array | None, n_eff: int) -> list[str]:
     """`shortfall` says why the run ended early, if it did."""
@@ -47,6 +49,8 @@ def on_surrogate(
     if shortfall:
         is_sure = answer.checked.tails == "checked"
         caveat = " Its tails could not be checked, so the error may be larger." * (not is_sure)
+        if answer.error > _MEASURABLE:
+            caveat = " An error so large cannot be measured: it may be far larger. Do not use them."
         texts.append(
             f"These draws are from a surrogate, not the exact posterior, because {shortfall}. By "
             f"{len(answer.checked.rows):,} exact calls, a mean or a tail probability may be off by "
