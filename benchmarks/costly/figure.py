@@ -71,4 +71,4 @@ def draw(runs: Runs, path: Path) -> None:
     dots = "a dot marks 1,000 effective samples, or the method's own stop"
     figure.supxlabel(f"Calls of the log-density ({dots})", fontsize=11)
     figure.supylabel("Worst error of a mean or tail quantile, in posterior sd", fontsize=11)
-    figure.savefig(path, dpi=100)
+    figure.savefig(path, dpi=140)

@@ -12,6 +12,7 @@ BENCHMARKS = Path(__file__).parents[2] / "benchmarks"
 pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="the benchmarks run on Linux")
 
 
+@pytest.mark.slow
 def test_two_runners_share_the_runs_and_redo_replaces_them(tmp_path):
     def runs_made(runners, *options):
         command = [sys.executable, BENCHMARKS / "hard" / "run.py", "--count=3", "--max-evals=40"]

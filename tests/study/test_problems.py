@@ -120,6 +120,7 @@ def test_logistic_subsets_are_nested_and_weighted_up():
     assert logistic.log_likelihood_at(signed, "compiled", 0.75)(x) == pytest.approx(expected)
 
 
+@pytest.mark.slow
 def test_the_bimodal_variances(tmp_path, client):
     cube = daslice.run("bimodal", tmp_path, client=client, seeds=1, draws=100_000).sel(h=1, seed=0)
     truths = {"ideal": 2 + norm.pdf(1) / norm.cdf(1), "metropolis": 31.6}

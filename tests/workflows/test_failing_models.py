@@ -119,6 +119,7 @@ def test_bad_options(options):
         sample(failing("nan", 99), **options)
 
 
+@pytest.mark.slow
 def test_a_failed_sweep_goes_on_once_it_rejects(tmp_path, client, monkeypatch):
     monkeypatch.setattr("daslice._publish.draw_all", lambda cube, details: {})
 

@@ -75,6 +75,7 @@ def compiled_study(tmp_path_factory):
     return folder / "study.toml"
 
 
+@pytest.mark.slow
 def test_an_extension_loads_again_gets_its_threads_and_may_crash(compiled_study, tmp_path, client):
     for threads in (1, 3):
         # One step in sixteen tries a point at which the solver crashes.
