@@ -13,7 +13,7 @@ import xarray as xr
 from daslice._arguments import checked_levels, checked_seed
 from daslice._progress import InferenceBar
 from daslice.kernels.errors import DasliceWarning, InputError
-from daslice.kernels.inference.state import Plan
+from daslice.kernels.inference.settings import Goal, Settings
 from daslice.kernels.inputs import check_count
 from daslice.kernels.limits import MAX_CHAINS, check_dimension, check_kept
 from daslice.kernels.target.failures import check_failure_options
@@ -56,6 +56,7 @@ def infer(
     threads: int | None = None,
     out: str | Path | None = None,
     progress: bool = True,
+    _settings: Settings | None = None,
 ) -> xr.Dataset:
     """Draw from the exact posterior with as few calls of `log_likelihood` as it can.
 
@@ -91,6 +92,7 @@ def infer(
         out: a folder that stores every evaluation. The same call then goes on from there, and a
             larger n_eff extends the run.
         progress: show a line once a run has taken two seconds.
+        _settings: private. Benchmarks and tests switch off mechanisms with it.
 
     Returns:
         A dataset of unweighted draws on (chain, draw, ...), with a variable for each parameter,
@@ -126,7 +128,7 @@ def infer(
     where, folder = Where(workers, client=client), None if out is None else Path(out)
     with closing(InferenceBar(progress)) as bar:
         setting = Setting(where, timeout, threads, folder, seed is not None, budget, pool)
-        result, texts = run_inference(model, plan, setting, bar, paid_for)
+        result, texts = run_inference(model, plan, setting, bar, paid_for, _settings)
     for text in texts:
         warnings.warn(text, DasliceWarning, stacklevel=2)
     return result
@@ -140,7 +142,7 @@ def checked_plan(
     max_evals: Any,
     search: Any = "auto",
     tolerance: Any = None,
-) -> tuple[Plan, float]:
+) -> tuple[Goal, float]:
     """And the budget of calls."""
     n_eff, max_evals, search = (_whole(count) for count in (n_eff, max_evals, search))
     if isinstance(search, str | bool) and search not in ("auto", "local"):
@@ -160,7 +162,7 @@ def checked_plan(
         check_count("max_evals", max_evals, 1)
     check_dimension(model.space.dim, "infer")
     check_kept(6 * min(n_eff, max_evals or n_eff), model.space.dim)
-    plan = Plan(
+    plan = Goal(
         checked_seed(seed),
         int(n_eff),
         chains and int(chains),

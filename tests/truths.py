@@ -4,14 +4,21 @@ import math
 import warnings
 
 import numpy as np
+from scipy import special
 
 import daslice
 from daslice.kernels.diagnostics import estimate
+from daslice.kernels.inference.settings import Settings
 from harness import MOST_STANDARD_ERRORS
 
+LEAST_N_EFF = 550  # with fewer, draws that are 20% too wide would often pass
+ONLY_SLICES = ("emulator", "maps", "coarse", "network")
+ROUND_AND_AUDIT = 32 + 200  # calls, for two parameters. An audit that finds nothing takes 72
 
-def infer(*arguments, **options):
+
+def infer(*arguments, without=(), level_speeds=None, **options):
     """Seeded and quiet. Any warning is an error."""
+    options["_settings"] = options.get("_settings", Settings(without, level_speeds))
     with warnings.catch_warnings(action="error"):
         return daslice.infer(*arguments, **{"seed": 1, "progress": False} | options)
 
@@ -26,7 +33,13 @@ def quantile_error(draws, truth):
 
 
 def assert_follows(draws, truth):
+    """By three quantiles, and by the spread of the draws' normal scores, which is far sharper."""
     assert quantile_error(draws, truth) < MOST_STANDARD_ERRORS
+    squares = estimate(special.ndtri(np.clip(truth.cdf(draws), 1e-9, 1 - 1e-9)) ** 2)
+    assert squares.n_eff > LEAST_N_EFF, "too few draws to tell"
+    # The cube root of a chi-squared number is nearly normal (Wilson and Hilferty 1931).
+    variance = 2 / (9 * squares.n_eff)
+    assert abs(squares.mean ** (1 / 3) - 1 + variance) < MOST_STANDARD_ERRORS * math.sqrt(variance)
 
 
 def assert_evidence(result, truth):

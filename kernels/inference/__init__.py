@@ -1,1 +1,1 @@
-"""The steps of `daslice.infer`: search, learn an approximation, freeze it, and sample."""
+"""The method behind `daslice.infer`. Start reading at `policy.py`."""

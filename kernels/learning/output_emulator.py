@@ -6,7 +6,6 @@ from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy import special
 from scipy.spatial.distance import cdist
 
 from daslice.kernels.arrays import Array
@@ -20,7 +19,6 @@ _MOST_NUMBERS = 2**24  # of the training outputs
 _MOST_CURVED_COMPONENTS = 48
 _NEGLIGIBLE = 1e-3  # in units of the scales, over all outputs together
 _TWINS = 0.01  # of the posterior's radius: finite differences, which predict each other for free
-_FLATTEST_QUANTILES = 1e-6  # further out in the prior, rounding spoils them
 _BLOCK = 2**15  # numbers, which stay in the processor's cache
 
 
@@ -33,7 +31,6 @@ class OutputEmulator:
 
     offset: Array  # (output,)
     basis: Array  # (component, output)
-    cube_scales: Array  # (dim,) if its inputs are the prior's quantiles, and else empty
     centre: Array  # (dim,), of the inputs
     intercept: Array  # (component,)
     slopes: Array  # (dim, component)
@@ -60,24 +57,11 @@ class OutputEmulator:
         def curved(block: Array) -> Array:
             return kriging.covariances(block, self.centres, self.settings) @ self.weights
 
-        steps = _inputs(points, self.cube_scales) - self.centre
+        steps = points - self.centre
         scores = self.intercept + steps @ self.slopes
         if len(self.centres):
             scores += _in_blocks(curved, steps @ self.metric, len(self.centres))
         return scores
-
-    def gradients(self, points: Array, by_score: Array) -> Array:
-        """Of a function of the scores at each point, given its gradient by them."""
-        found = by_score @ self.slopes.T
-        if len(self.centres):
-            places = (_inputs(points, self.cube_scales) - self.centre) @ self.metric
-            by_centre = by_score @ self.weights.T
-            found += (
-                kriging.pulled_back(places, self.centres, self.settings, by_centre) @ self.metric.T
-            )
-        if len(self.cube_scales):
-            found *= np.exp(-(points**2) / 2) / (np.sqrt(2 * np.pi) * self.cube_scales)
-        return found
 
 
 def fit_output_emulator(
@@ -87,7 +71,6 @@ def fit_output_emulator(
     scales: Array,
     frame: Frame,
     previous: OutputEmulator | None = None,
-    most_points: int = MOST_POINTS,
 ) -> OutputEmulator | None:
     """None if no solve is finite. An error is inf where too few others are left to tell it.
 
@@ -96,23 +79,14 @@ def fit_output_emulator(
     shape. The settings of a `previous` emulator are a start for this one's.
     """
     dim = points.shape[1]
-    most = max(min(most_points, _MOST_NUMBERS // outputs.shape[1]), 2 * dim + 2)
+    most = max(min(MOST_POINTS, _MOST_NUMBERS // outputs.shape[1]), 2 * dim + 2)
     with np.errstate(over="ignore", invalid="ignore"):
         rows, remoteness = choose_solves(frame.whiten(points), outputs, depths, scales, most)
     if not len(rows):
         return None
     starts = [] if previous is None else [previous.settings]
     starts.append(kriging.first_settings(2 * dim))
-    solves = _Solves(rows, points[rows], outputs[rows], remoteness, scales)
-    plain = _fit(solves, frame, np.empty(0), starts)
-
-    # Under a bounded prior, a model is simplest in the quantiles: u stretches the bounds to
-    # infinity. Their scales make them as wide as u is under the frame.
-    sds = frame.scales()
-    cube_scales = (special.ndtr(frame.centre + sds) - special.ndtr(frame.centre - sds)) / (2 * sds)
-    if plain.error < _NEGLIGIBLE or cube_scales.min() < _FLATTEST_QUANTILES:
-        return plain
-    return min(plain, _fit(solves, frame, cube_scales, starts), key=lambda fit: fit.error)
+    return _fit(_Solves(rows, points[rows], outputs[rows], remoteness, scales), frame, starts)
 
 
 class _Solves(NamedTuple):
@@ -123,12 +97,12 @@ class _Solves(NamedTuple):
     scales: Array
 
 
-def _fit(solves: _Solves, frame: Frame, cube_scales: Array, starts: list[Array]) -> OutputEmulator:
+def _fit(solves: _Solves, frame: Frame, starts: list[Array]) -> OutputEmulator:
     rows, points, outputs, remoteness, scales = solves
     (count, dim), beliefs = points.shape, 1 / (1 + remoteness)
-    whitening, inputs = frame.whiten_directions(np.eye(dim)), _inputs(points, cube_scales)
-    centre = np.average(inputs, axis=0, weights=beliefs**2)
-    steps = inputs - centre
+    whitening = frame.whiten_directions(np.eye(dim))
+    centre = np.average(points, axis=0, weights=beliefs**2)
+    steps = points - centre
     terms = np.column_stack([np.ones(count), steps @ whitening])
 
     # The trend is taken out first, so that a linear model is exact whatever the rounding below.
@@ -152,17 +126,16 @@ def _fit(solves: _Solves, frame: Frame, cube_scales: Array, starts: list[Array])
     weights, misses = residuals[:0], residuals / np.where(can_tell, freedoms, 1)[:, None]
     if squared_lengths(misses[can_tell]).max(initial=0) > _NEGLIGIBLE**2:
         trend = terms @ to_terms
-        training = kriging.Training(steps @ features, trend, residuals, remoteness, importance)
-        settings = kriging.tuned(training, starts)
+        data = kriging.KrigingData(steps @ features, trend, residuals, remoteness, importance)
+        settings = kriging.tuned(data, starts)
         with np.errstate(divide="ignore", invalid="ignore"):
-            weights, further, misses, _ = kriging.krige(training, settings)
+            weights, further, misses, _ = kriging.krige(data, settings)
         coefficients += to_terms @ further
     misses[~can_tell] = np.inf
     metric = np.linalg.qr((features * kriging.stretches(settings)).T)[1].T
     return OutputEmulator(
         offset=outputs[0] + linear[0] * scales,
         basis=basis * scales,
-        cube_scales=cube_scales,
         centre=centre,
         intercept=coefficients[0],
         slopes=whitening @ coefficients[1:],
@@ -174,10 +147,6 @@ def _fit(solves: _Solves, frame: Frame, cube_scales: Array, starts: list[Array])
         errors=np.where(can_tell, np.sqrt(squared_lengths(misses) + lost), np.inf),
         importance=importance,
     )
-
-
-def _inputs(points: Array, cube_scales: Array) -> Array:
-    return special.ndtr(points) / cube_scales if len(cube_scales) else points
 
 
 def _features(frame: Frame, whitening: Array) -> Array:

@@ -41,11 +41,13 @@ def choose_solves(
     return rows[order], remoteness[order]
 
 
-def farthest_first(points: Array, priorities: Array, most: int) -> list[int]:
+def farthest_first(
+    points: Array, priorities: Array, most: int, first: int | None = None
+) -> list[int]:
     """Each next point is the farthest from the earlier ones, by priority. Repeats are left out."""
     order: list[int] = []
     gaps = np.full(len(points), np.inf)
-    following = int(priorities.argmax())
+    following = int(priorities.argmax()) if first is None else first
     while len(order) < most and gaps[following] > 0:
         order.append(following)
         steps = points - points[following]

@@ -15,8 +15,8 @@ from scipy import special
 
 from daslice.kernels.arrays import Array
 from daslice.kernels.surrogates.density import log_prior
-from daslice.kernels.surrogates.fit import Examples, Fit
 from daslice.kernels.surrogates.student_mixture import StudentMixture, fit_student_mixture, log_sum
+from daslice.kernels.surrogates.surrogate import Examples, Regression
 from daslice.kernels.target.frame import Frame
 
 # More of each fits better, and costs time in proportion.
@@ -25,7 +25,7 @@ _GAP = 15.0  # in sd: one regression across a wider gap would resolve neither si
 _POWER = 0.8  # of the fit's ratio to the envelope; below 1 the envelope stays wider than the fit
 
 
-class Regression(Protocol):
+class ClusterRegression(Protocol):
     @property
     def frame(self) -> Frame:
         """The shape of its cluster."""
@@ -44,11 +44,11 @@ class Weighted(NamedTuple):
 
 
 @dataclass(frozen=True)
-class ClusteredFit(Fit):
+class ClusteredFit(Regression):
     prior: Frame | None
     mixture: StudentMixture
     labels: NDArray[np.intp]  # of each component's cluster
-    regressions: list[Any]  # a `Regression` for each cluster
+    regressions: list[Any]  # a `ClusterRegression` for each cluster
 
     @classmethod
     def around(cls, frames: Sequence[Frame], prior: Frame | None, *further: Any) -> Self:
@@ -80,7 +80,7 @@ class ClusteredFit(Fit):
 
     def _regression(
         self, label: int, examples: Examples, generator: np.random.Generator
-    ) -> Regression:
+    ) -> ClusterRegression:
         raise NotImplementedError
 
     def _with_envelope_adapted(self, examples: Examples, generator: np.random.Generator) -> Self:

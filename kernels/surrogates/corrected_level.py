@@ -14,8 +14,8 @@ from daslice.kernels.learning.correction import Correction, correction_term, fit
 from daslice.kernels.learning.output_error import OutputError, fit_output_error
 from daslice.kernels.surrogates.density import (
     Density,
-    Evaluations,
     Level,
+    Values,
     log_likelihoods_of,
     log_prior,
 )
@@ -29,15 +29,15 @@ _FAILED = 1e6  # a value this far below the others stands for a failure
 
 
 class Pairs(NamedTuple):
-    """Evaluations at the same points, in their chains' order."""
+    """Values at the same points, in their chains' order."""
 
     points: Array
-    cheap: Evaluations
-    exact: Evaluations
+    cheap: Values
+    exact: Values
 
     def at(self, rows: NDArray[np.intp]) -> "Pairs":
         cheap, exact = (
-            Evaluations(values[rows], None if residuals is None else residuals[rows])
+            Values(values[rows], None if residuals is None else residuals[rows])
             for values, residuals in (self.cheap, self.exact)
         )
         return Pairs(self.points[rows], cheap, exact)
@@ -79,7 +79,7 @@ class CorrectedLevel(Density):
             return None
         return self.outputs.corrected if self.outputs else lambda residuals: residuals
 
-    def log_likelihoods(self, points: Array, cheap: Evaluations) -> Array:
+    def log_likelihoods(self, points: Array, cheap: Values) -> Array:
         """From the level's own, and without extrapolation."""
         if self.outputs and cheap.residuals is not None:
             if cheap.residuals.shape[1] != len(self.outputs.offset):  # it failed at every point
@@ -90,16 +90,14 @@ class CorrectedLevel(Density):
             return np.array(list(map(self._by_polynomial, points, cheap.values)))
         return cheap.values
 
-    def evaluate(self, points: Array) -> Evaluations:
+    def evaluate(self, points: Array) -> Values:
         cheap = self.level.evaluate(points)
         values = self.log_likelihoods(points, cheap)
         if self.extrapolation and self.coarser and (rows := np.isfinite(values)).any():
             theirs = self.coarser.evaluate(points[rows]).residuals
             assert cheap.residuals is not None and theirs is not None
             values[rows] += self.extrapolation.gains(values[rows], cheap.residuals[rows], theirs)
-        return Evaluations(
-            np.fmax(values + log_prior(self.prior, points), -math.inf), cheap.residuals
-        )
+        return Values(np.fmax(values + log_prior(self.prior, points), -math.inf), cheap.residuals)
 
     def at(self, x: Array) -> float:
         """Subchains spend most of their time here."""

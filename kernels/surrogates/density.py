@@ -2,15 +2,18 @@
 
 import math
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
 from daslice.kernels.arrays import Array
+from daslice.kernels.surrogates.solver import Solver
 from daslice.kernels.target.frame import Frame
 
 
-class Evaluations(NamedTuple):
+class Values(NamedTuple):
+    """What a density or a likelihood gives for a batch of points."""
+
     values: Array  # never NaN; -inf outside the support
     residuals: Array | None = None  # under Gaussian noise: (outputs - data) / sd, a row a point
 
@@ -23,7 +26,7 @@ class Density:
 
     prior: Frame | None
 
-    def evaluate(self, points: Array) -> Evaluations:
+    def evaluate(self, points: Array) -> Values:
         raise NotImplementedError
 
     def __call__(self, points: Array) -> Array:
@@ -51,9 +54,9 @@ class Changed(Density):
         """Takes one point, or one a row."""
         raise NotImplementedError
 
-    def evaluate(self, points: Array) -> Evaluations:
+    def evaluate(self, points: Array) -> Values:
         values, residuals = self.base.evaluate(points)
-        return Evaluations(self.change(points, values), residuals)
+        return Values(self.change(points, values), residuals)
 
     def at(self, x: Array) -> float:
         return float(self.change(x, self.base.at(x)))
@@ -70,18 +73,46 @@ class Changed(Density):
         return self.base.misfit
 
 
+class Likelihood(Protocol):
+    """One level of the user's model, at points in the sampler's coordinates."""
+
+    @property
+    def solver(self) -> Solver | None:
+        """Its stored outputs, where it shows them."""
+
+    @property
+    def has_residuals(self) -> bool: ...
+
+    def evaluate(self, points: Array, with_residuals: bool = False) -> Values:
+        """The log-likelihood at each row, in parallel where there are workers."""
+
+    def each(self, task: Callable[[Any], Any], items: Sequence[Any]) -> list[Any]:
+        """Run independent tasks that call `evaluate`, side by side where there are workers."""
+
+
 class Level(NamedTuple):
-    """A user's approximation, called in this process at a point in the sampler's coordinates."""
+    """A `Likelihood` that is a user's approximation, and is called in this process."""
 
     log_likelihood: Callable[[Array], float]  # -inf wherever it fails
     residuals: Callable[[Array], Array] | None  # under Gaussian noise; NaN wherever it fails
 
-    def evaluate(self, points: Array) -> Evaluations:
-        """Log-likelihoods, which under Gaussian noise lack its constant."""
-        if self.residuals is None:
-            return Evaluations(np.array([self.log_likelihood(x) for x in points]))
+    @property
+    def solver(self) -> None:
+        return None
+
+    @property
+    def has_residuals(self) -> bool:
+        return self.residuals is not None
+
+    def each(self, task: Callable[[Any], Any], items: Sequence[Any]) -> list[Any]:
+        return [task(item) for item in items]
+
+    def evaluate(self, points: Array, with_residuals: bool = True) -> Values:
+        """Under Gaussian noise, the log-likelihoods come from the residuals and lack a constant."""
+        if self.residuals is None or not len(points):
+            return Values(np.array([self.log_likelihood(x) for x in points]))
         residuals = np.array(np.broadcast_arrays(*map(self.residuals, points)))
-        return Evaluations(log_likelihoods_of(residuals), residuals)
+        return Values(log_likelihoods_of(residuals), residuals)
 
 
 def log_likelihoods_of(residuals: Array) -> Array:

@@ -8,8 +8,11 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from daslice.kernels.arrays import Array
-from daslice.kernels.learning.output_emulator import OutputEmulator, fit_output_emulator
-from daslice.kernels.surrogates.density import Density, Evaluations, log_prior
+from daslice.kernels.learning.output_emulator import (
+    MOST_POINTS,
+    OutputEmulator,
+    fit_output_emulator,
+)
 from daslice.kernels.surrogates.solver import Solver
 from daslice.kernels.surrogates.support_classifier import SupportClassifier, fit_support
 from daslice.kernels.target.frame import Frame
@@ -29,11 +32,9 @@ class EmulatedLikelihood:
     def __call__(self, points: Array) -> Array:
         if self.emulator is None:
             return np.full(len(points), -math.inf)
-        return self.of_scores(self.emulator.scores(points[:, self.solver.columns]), points)
-
-    def of_scores(self, scores: Array, points: Array) -> Array:
-        values = self._on_span(scores, points)
-        return values + self.support(points[:, self.solver.columns]) if self.support else values
+        inputs = points[:, self.solver.columns]
+        values = self._on_span(self.emulator.scores(inputs), points)
+        return values + self.support(inputs) if self.support else values
 
     @functools.cached_property
     def _on_span(self) -> Callable[[Array, Array], Array]:
@@ -41,12 +42,12 @@ class EmulatedLikelihood:
         return self.solver.on_span(self.emulator.offset, self.emulator.basis)
 
     def refitted(
-        self, frame: Frame, points: Array, values: Array, floor: float, most_points: int
+        self, frame: Frame, points: Array, values: Array, floor: float, finds_walls: bool
     ) -> "EmulatedLikelihood":
         """To these solves and their log-posterior, next to none of whose mass is below `floor`."""
         solver, is_high = self.solver, values > floor
         most = min(
-            _CANDIDATES_A_POINT * most_points,
+            _CANDIDATES_A_POINT * MOST_POINTS,
             max(_MOST_NUMBERS // solver.size, 4 * points.shape[1]),
         )
         # A minor mode's bulk may lie below the floor.
@@ -61,7 +62,7 @@ class EmulatedLikelihood:
         scales = _scales(solver, points[rows], outputs, depths[rows])
         try:
             emulator = fit_output_emulator(
-                inputs[rows], outputs, depths[rows], scales, margin, self.emulator, most_points
+                inputs[rows], outputs, depths[rows], scales, margin, self.emulator
             )
         except (ValueError, np.linalg.LinAlgError):  # the arithmetic overflowed
             emulator = self.emulator
@@ -70,21 +71,11 @@ class EmulatedLikelihood:
         outside = np.flatnonzero(np.isinf(values))
         outside = outside[np.argsort(np.linalg.norm(frame.whiten(points[outside]), axis=1))[:1000]]
         outside = outside[new(points[outside]) > new(points[rows]).max() - 30 - points.shape[1]]
-        if len(outside) < 3 or not is_high.any():
+        if len(outside) < 3 or not (finds_walls and is_high.any()):
             return new
         return replace(
             new, support=fit_support(inputs[is_high], inputs[outside], margin, self.support)
         )
-
-
-@dataclass(frozen=True)
-class EmulatedPosterior(Density):
-    likelihood: EmulatedLikelihood
-    prior: Frame | None
-
-    def evaluate(self, points: Array) -> Evaluations:
-        values = self.likelihood(points) + log_prior(self.prior, points)
-        return Evaluations(np.fmax(values, -math.inf))
 
 
 def _scales(solver: Solver, points: Array, outputs: Array, depths: Array) -> Array:

@@ -12,18 +12,17 @@ import numpy as np
 from scipy import special
 
 from daslice.kernels.arrays import Array
-from daslice.kernels.learning.output_emulator import MOST_POINTS
 from daslice.kernels.learning.training_solves import farthest_first
-from daslice.kernels.surrogates.clustered_fit import ClusteredFit, Regression, Weighted
+from daslice.kernels.surrogates.clustered_fit import ClusteredFit, ClusterRegression, Weighted
 from daslice.kernels.surrogates.emulated_likelihood import EmulatedLikelihood
-from daslice.kernels.surrogates.fit import Examples, depth_of_bulk
 from daslice.kernels.surrogates.solver import Solver
 from daslice.kernels.surrogates.student_mixture import StudentMixture
+from daslice.kernels.surrogates.surrogate import Examples, depth_of_bulk
 
 _CANDIDATES, _MOST_ADAPTATIONS = 4000, 12  # more follow a ridge further in a round, and cost time
 _CUT = 0.002  # of the fit's mass, that an envelope may cut off
 _SNUG = 0.05  # the effective share of Laplace's draws that no mixture beats in many dimensions
-MOST_MIXED_DIMENSIONS = 20  # beyond, a mixture follows a curved posterior poorly
+_MOST_MIXED_DIMENSIONS = 20  # beyond, a mixture follows a curved posterior poorly
 _MOST_COMPONENTS = 16
 _DRAWS_A_COMPONENT = 25  # effective ones, a dimension: with fewer, the mixture fits their noise
 _WIDE_SHARE, _WIDENING = 0.25, 2.5  # for curved tails, which the emulator knows and a mixture not
@@ -34,7 +33,8 @@ class EmulatorFit(ClusteredFit):
     solver: Solver
 
     description = "an emulator of the solver's outputs"
-    most_height, extrapolates = 30.0, True
+    most_height = 30.0
+    extrapolates = True
 
     @property
     def error(self) -> float:
@@ -66,7 +66,7 @@ class EmulatorFit(ClusteredFit):
         """
         best, candidates = self, self._candidates(_CANDIDATES, examples, generator)
         dim, quiet = examples.points.shape[1], 0
-        if dim > MOST_MIXED_DIMENSIONS and _effective_share(candidates) > _SNUG:
+        if dim > _MOST_MIXED_DIMENSIONS and _effective_share(candidates) > _SNUG:
             return self
         for _ in range(_MOST_ADAPTATIONS):
             if quiet >= 2 or np.isinf(candidates.log_weights).all():
@@ -94,15 +94,17 @@ class EmulatorFit(ClusteredFit):
 
     def _regression(
         self, label: int, examples: Examples, generator: np.random.Generator
-    ) -> Regression:
-        frame, (points, values) = self._frame(label, generator), examples.solves
+    ) -> ClusterRegression:
+        frame = self._frame(label, generator)
+        points, values = examples.all_points, examples.all_values
         own = self._envelope_and_labels(points)[1] == label
         old = min(
             self.regressions,
             key=lambda one: np.linalg.norm(frame.whiten(one.frame.centre)),
             default=EmulatedLikelihood(self.solver, frame),
         )
-        return old.refitted(frame, points[own], values[own], examples.floor, MOST_POINTS)
+        finds_walls = "support-classifier" not in examples.without
+        return old.refitted(frame, points[own], values[own], examples.floor, finds_walls)
 
 
 def _log_mass(candidates: Weighted) -> float:

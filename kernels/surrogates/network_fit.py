@@ -9,11 +9,11 @@ from typing import Self
 
 import numpy as np
 
-from daslice.kernels.surrogates.clustered_fit import ClusteredFit, Regression, Weighted
+from daslice.kernels.surrogates.clustered_fit import ClusteredFit, ClusterRegression, Weighted
 from daslice.kernels.surrogates.density import log_prior
-from daslice.kernels.surrogates.fit import Examples
 from daslice.kernels.surrogates.network_regression import NetworkRegression
 from daslice.kernels.surrogates.student_mixture import StudentMixture
+from daslice.kernels.surrogates.surrogate import Examples
 from daslice.kernels.target.frame import Frame
 
 # More of each fits better, and costs time in proportion.
@@ -25,7 +25,9 @@ _OUTGROWN = 3.0  # a network starts anew once its cluster has changed by this fa
 @dataclass(frozen=True)
 class NetworkFit(ClusteredFit):
     description = "a neural network under a mixture of Student-t laws"
-    most_height, tempered_share, ends_with_its_data = 100.0, 0.3, True
+    most_height = 100.0
+    flattened_share = 0.3
+    ends_with_its_data = True
 
     @property
     def error(self) -> float:
@@ -52,8 +54,8 @@ class NetworkFit(ClusteredFit):
 
     def _regression(
         self, label: int, examples: Examples, generator: np.random.Generator
-    ) -> Regression:
-        points, values, floor = examples[:3]
+    ) -> ClusterRegression:
+        points, values, floor = examples.points, examples.values, examples.floor
         envelope, labels = self._envelope_and_labels(points)
         own = np.flatnonzero((labels == label) & (envelope > -np.inf))
         high, low = own[values[own] > floor][-_MOST_EXAMPLES:], own[~(values[own] > floor)]
@@ -63,7 +65,7 @@ class NetworkFit(ClusteredFit):
         log_priors = log_prior(self.prior, points[rows])
         steps = int(np.clip(len(rows) // 2, _LEAST_STEPS, _MOST_STEPS))
         old = next((one for one in self.regressions if _is_alike(one.frame, frame)), None)
-        if not isinstance(old, NetworkRegression):
+        if old is None:
             best = (values[rows] - log_priors).max(initial=-np.inf)
             old, steps = NetworkRegression.untrained(frame, best + 1, generator), 2 * steps
         if not np.isfinite(values[rows]).any():

@@ -13,8 +13,8 @@ from numpy.typing import NDArray
 from scipy import special
 
 from daslice.kernels.arrays import Array
-from daslice.kernels.surrogates.density import Density, Evaluations, log_prior
-from daslice.kernels.surrogates.fit import Fit
+from daslice.kernels.surrogates.density import Density, Values, log_prior
+from daslice.kernels.surrogates.surrogate import Regression
 from daslice.kernels.target.frame import Frame
 
 _BLOCK = 1024
@@ -30,26 +30,33 @@ _CANDIDATES_A_HEIGHT = 256  # for the fit's mass, to within some 5%
 class Draws(NamedTuple):
     points: Array
     values: Array  # of the proposal
-    moments: Array  # of all candidates' heights: their count, sum, and sum of squares
+    moments: Array  # of the candidates' ratios to the envelope: count, sum, and sum of squares
 
 
 @dataclass(frozen=True)
 class Proposal(Density):
-    """Its integral is near 1. A height is the log of its ratio to the envelope."""
+    """A regression between its two bounds, scaled so that its integral is near 1.
 
-    fit: Fit
+    A *height* is the log of its ratio to the envelope.
+    """
+
+    fit: Regression
     prior: Frame | None
     best_log_likelihood: float
     log_mass: float = 0.0  # of the fit
     least: float = -math.inf
     most: float = math.inf
-    log_tempered: float = -math.inf  # the weight of the flattened copy
+    log_flattened: float = -math.inf  # the weight of the flattened copy
     typical: float = 0.0  # its log-density in the bulk
     is_hollow: bool = False  # whether next to none of the envelope's draws meet the fit
 
     @classmethod
     def around(
-        cls, fit: Fit, best_log_likelihood: float, generator: np.random.Generator
+        cls,
+        fit: Regression,
+        best_log_likelihood: float,
+        flattened_share: float,
+        generator: np.random.Generator,
     ) -> "Proposal":
         free, heights = cls(fit, fit.prior, best_log_likelihood), np.empty(0)
         wanted = 2.0 * _BLOCK
@@ -70,7 +77,7 @@ class Proposal(Density):
         flattened = special.logsumexp(
             _POWER * (np.minimum(ordered, top) - log_mass), b=1 / len(ordered)
         )
-        tempered = float(np.log(fit.tempered_share) - flattened)
+        log_flattened = float(np.log(flattened_share) - flattened)
         new = cls(
             fit,
             fit.prior,
@@ -78,7 +85,7 @@ class Proposal(Density):
             float(log_mass),
             least,
             max(float(most), least),
-            tempered,
+            log_flattened,
         )
         kept = np.exp(np.minimum(ordered - top, 0))[ordered > -1e300].sum() / len(ordered)
         typical = float(np.median(new.draw(16, generator).values))
@@ -87,11 +94,11 @@ class Proposal(Density):
     @property
     def undefended(self) -> "Proposal":
         """The fit itself, but for its upper bound. A hollow one could not be drawn from."""
-        return self if self.is_hollow else replace(self, least=-math.inf, log_tempered=-math.inf)
+        return self if self.is_hollow else replace(self, least=-math.inf, log_flattened=-math.inf)
 
-    def evaluate(self, points: Array) -> Evaluations:
+    def evaluate(self, points: Array) -> Values:
         blocks = np.array_split(points, max(1, -(-len(points) // _BLOCK)))
-        return Evaluations(np.concatenate([np.add(*self._heights(block)) for block in blocks]))
+        return Values(np.concatenate([np.add(*self._heights(block)) for block in blocks]))
 
     def draw(self, count: int, generator: np.random.Generator) -> Draws:
         points: list[Array] = []
@@ -140,7 +147,7 @@ class Proposal(Density):
             prior = log_prior(self.prior, points) + math.log(_PRIOR_SHARE)
             envelope = np.logaddexp(envelope + math.log(1 - _PRIOR_SHARE), prior)
         heights = np.fmax(fit - self.log_mass - envelope, -1e300)
-        heights = np.logaddexp(heights, _POWER * heights + self.log_tempered)
+        heights = np.logaddexp(heights, _POWER * heights + self.log_flattened)
         heights = np.clip(heights, self.least, self.most)
         heights = np.fmin(heights, self._ceiling(points) - envelope)
         # A draw that overflowed is no point at all.

@@ -18,9 +18,9 @@ from daslice.kernels.learning.transport_fit import (
     log_shape,
 )
 from daslice.kernels.learning.transport_start import driven, frame_of, transport_like
-from daslice.kernels.surrogates.fit import Examples
-from daslice.kernels.surrogates.gaussian_process import GaussianProcess, fit_gaussian_process
+from daslice.kernels.surrogates.residual_process import ResidualProcess, fit_residual_process
 from daslice.kernels.surrogates.support_classifier import SupportClassifier, fit_support
+from daslice.kernels.surrogates.surrogate import Examples
 from daslice.kernels.surrogates.trust_region import TrustRegion
 from daslice.kernels.target.frame import Frame
 
@@ -35,7 +35,7 @@ class TransportComponent:
     offset: float
     frame: Frame  # the mean and covariance
     laplace_frame: Frame
-    process: GaussianProcess | None = None
+    process: ResidualProcess | None = None
     support: SupportClassifier | None = None
     fits: int = 0
     error: float = math.inf  # of the map alone
@@ -98,8 +98,10 @@ class TransportComponent:
     def _refitted(
         self, examples: Examples, states: Array, generator: np.random.Generator
     ) -> "TransportComponent":
-        points, values, floor = examples[:3]
+        points, values, floor = examples.points, examples.values, examples.floor
         trust = TrustRegion.around(points[values > floor], self.laplace_frame)
+        if "trust-region" in examples.without:
+            trust = replace(trust, radius=math.inf)
         states = trust.believed(states)
         frame = frame_of(states, trust.frame)
         # Points far below the floor say little, and must not outnumber the others.
@@ -115,9 +117,9 @@ class TransportComponent:
         is_poor = fits[0].error > examples.good_enough
         trials = [(self.transport.order, 0)] if self.fits and is_outgrown else []
         for order, drivers in trials + ([self._trial(generator)] if self.fits and is_poor else []):
-            start = driven(
-                transport_like(states, order, frame), drivers, min(len(high) / 1.5, 1000)
-            )
+            start = transport_like(states, order, frame)
+            if "driven-terms" not in examples.without:
+                start = driven(start, drivers, min(len(high) / 1.5, 1000))
             fits.append(fit_transport(start, points[inside], values[inside], floor))
         risks = [fit.error + 2 * trust.share_beyond(fit.transport, generator) for fit in fits]
         if is_outgrown:
@@ -128,18 +130,17 @@ class TransportComponent:
             best.offset,
             frame,
             self.laplace_frame,
-            None,
-            None,
-            self.fits + 1,
-            best.error,
+            fits=self.fits + 1,
+            error=best.error,
         )
         outside = points[~inside & (new.with_envelope(points)[0] > floor)]
-        if len(outside) >= 3:
+        if len(outside) >= 3 and "support-classifier" not in examples.without:
             new = replace(
                 new, support=fit_support(points[values > floor - 5], outside, frame, self.support)
             )
         missed = new.with_envelope(outside)[0] > values.max() - 3
-        if best.error < examples.good_enough and missed.sum() < 0.02 * len(points):
+        is_good = best.error < examples.good_enough and missed.sum() < 0.02 * len(points)
+        if is_good or "residual-process" in examples.without:
             return new
         return replace(new, process=new._fit_rest(points, values, floor, self.process))
 
@@ -159,8 +160,8 @@ class TransportComponent:
         return np.concatenate([order[:drivers], rest[~np.isin(rest, order[:drivers])]]), drivers
 
     def _fit_rest(
-        self, points: Array, values: Array, floor: float, previous: GaussianProcess | None
-    ) -> GaussianProcess | None:
+        self, points: Array, values: Array, floor: float, previous: ResidualProcess | None
+    ) -> ResidualProcess | None:
         fitted = self.with_envelope(points)[0]
         with np.errstate(invalid="ignore"):
             residuals = np.clip(values - fitted, -_LARGEST_RESIDUAL, _LARGEST_RESIDUAL)
@@ -168,13 +169,12 @@ class TransportComponent:
         useful = np.flatnonzero(depths < 5)
         # The newest points, and older ones where the fit is too light.
         priority = np.arange(len(useful)) + len(useful) * (residuals[useful] > 1)
-        chosen = useful[np.argsort(priority)[-_MOST_PROCESS_POINTS:]]
+        chosen = useful[np.argsort(-priority)[:_MOST_PROCESS_POINTS]]
         if len(chosen) < 10:
             return None
-        noises = 0.3 * depths + 0.5 * (np.abs(residuals) == _LARGEST_RESIDUAL)
+        remoteness = depths + 1.5 * (np.abs(residuals) == _LARGEST_RESIDUAL)
         r = self.transport.to_reference(points[chosen])[0]
-        first = previous.settings if previous else (0, 0)
-        return fit_gaussian_process(r, residuals[chosen], noises[chosen], first)
+        return fit_residual_process(r, residuals[chosen], remoteness[chosen], previous)
 
 
 def _log_student(r: Array, tail: float) -> Array:

@@ -7,7 +7,7 @@ import numpy as np
 from scipy import special
 
 from daslice.kernels.arrays import Array
-from daslice.kernels.surrogates.fit import Examples, Fit, depth_of_bulk
+from daslice.kernels.surrogates.surrogate import Examples, Regression, floor_below
 from daslice.kernels.surrogates.transport_component import TransportComponent
 from daslice.kernels.target.frame import Frame
 
@@ -16,7 +16,7 @@ _OWN = -3.0  # the log-share of the fit above which a point trains a component
 
 
 @dataclass(frozen=True)
-class TransportMixture(Fit):
+class TransportMixture(Regression):
     prior: Frame | None
     components: list[TransportComponent]
     shares: Array
@@ -34,7 +34,7 @@ class TransportMixture(Fit):
         generator: np.random.Generator,
     ) -> "TransportMixture":
         """Laplace's approximation at each."""
-        points, values = examples.solves
+        points, values = examples.all_points, examples.all_values
         nearest = [np.linalg.norm(frame.whiten(points), axis=1).argmin() for frame in frames]
         tops = np.where(np.isfinite(values[nearest]), values[nearest], values.max())
         return cls.of(
@@ -80,7 +80,7 @@ class TransportMixture(Fit):
         return np.vstack([c.draw_envelope(each, generator, probing=True) for c in self.components])
 
     def refitted(self, examples: Examples, generator: np.random.Generator) -> "TransportMixture":
-        points, values, floor, *_ = examples
+        points, values, floor = examples.points, examples.values, examples.floor
         parts = self._rough_fits(points)
         envelopes = [one.with_envelope(points, refined=False)[1] for one in self.components]
         nearest, dim = np.argmax(envelopes, axis=0), points.shape[1]
@@ -90,8 +90,7 @@ class TransportMixture(Fit):
             own = (log_shares[k] > _OWN) & ((nearest == k) | (log_shares.max(axis=0) < -0.01))
             own_values = (values + log_shares[k])[own]
             if np.isfinite(own_values).sum() > dim:
-                top = own_values.max()
-                lowest = top - depth_of_bulk(dim) - 4 * np.spacing(abs(top))
+                lowest = floor_below(own_values.max(), dim)
                 lowest = min(lowest, floor) if self.shares[k] >= 0.5 else lowest
                 its = examples._replace(points=points[own], values=own_values, floor=lowest)
                 component = component.refitted(its, self.states[k], generator)

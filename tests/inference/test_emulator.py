@@ -7,15 +7,11 @@ import pytest
 from scipy import special, stats
 
 import daslice
-from daslice.kernels.inference import loop
-from daslice.kernels.inference.check import step as checking
-from daslice.kernels.inference.fit import emulated_level, training
-from daslice.kernels.inference.sample import independence
-from daslice.kernels.inference.sample import step as sampling
+from daslice.kernels.inference import policy
+from daslice.kernels.inference.sample import kept
 from daslice.kernels.inference.search.climb import Climb
-from daslice.kernels.inference.search.nearby_solves import NearbySolves
+from daslice.kernels.inference.settings import Settings
 from daslice.kernels.surrogates import emulated_likelihood, emulator_fit
-from daslice.kernels.surrogates.transport_mixture import TransportMixture
 from harness import CASES, MOST_STANDARD_ERRORS, worst_moment
 from truths import Counted, assert_evidence, assert_follows, infer
 
@@ -63,30 +59,9 @@ def test_an_unknown_noise_level(noise):
     for name, law in laws.items():
         assert_follows(result[name], law)
     assert_evidence(result, log_evidence)
-    assert "emulator" in result.attrs["method"]
+    assert result.attrs["route"] == "emulator"
     assert result.attrs["total_exact_evals"] == len(forward.arguments)
     assert result.attrs["learning_exact_evals"] < 700
-
-
-def test_chains_move_nuisance_parameters_for_no_solve(monkeypatch):
-    monkeypatch.setattr(training, "first_fits", lambda *_: [TransportMixture])
-    forward, moves = Counted(decay), []
-    move = independence.IndependenceChains._move_by
-
-    def watched(chains, jumps, present, generator):
-        before, solves = present.copy(), len(forward.arguments)
-        move(chains, jumps, present, generator)
-        moves.extend((present != before)[:, :3])
-        assert len(forward.arguments) == solves
-
-    monkeypatch.setattr(independence.IndependenceChains, "_move_by", watched)
-    likelihood = daslice.gaussian_noise(forward, DATA, lambda p: p["sd"], nuisance=["sd"])
-    result = infer(likelihood, PRIOR, search="local")
-    for name, law in on_a_grid(normal)[0].items():
-        assert_follows(result[name], law)
-    start, rate, sd = np.mean(moves, axis=0)
-    assert start == rate == 0
-    assert sd > 0.3
 
 
 def test_nearby_solves_halve_the_climbs_and_still_find_a_second_mode(monkeypatch):
@@ -103,10 +78,10 @@ def test_nearby_solves_halve_the_climbs_and_still_find_a_second_mode(monkeypatch
         calls.append(ascend(climb).calls)
         return climb
 
-    def median_climb():
+    def median_climb(*without):
         calls.clear()
         with pytest.raises(KeyboardInterrupt):
-            infer(likelihood, daslice.Gaussian(np.zeros(5), 1))
+            infer(likelihood, daslice.Gaussian(np.zeros(5), 1), without=without)
         return np.median(calls)
 
     def stop(state):
@@ -115,10 +90,8 @@ def test_nearby_solves_halve_the_climbs_and_still_find_a_second_mode(monkeypatch
         raise KeyboardInterrupt
 
     monkeypatch.setattr(Climb, "ascend", counted)
-    monkeypatch.setitem(loop._STEPS, "fit", stop)
-    with_them = median_climb()
-    monkeypatch.setattr(NearbySolves, "can_serve", lambda _: False)
-    assert with_them < median_climb() / 2
+    monkeypatch.setattr(policy, "_fit", stop)
+    assert median_climb() < median_climb("nearby-slopes") / 2
 
 
 def test_a_linear_model_is_learnt_in_a_few_solves_a_parameter():
@@ -139,11 +112,6 @@ def bent(x):
     return np.append(x[1:4] - 0.4 * x[0] ** 2, x[4])
 
 
-@pytest.fixture
-def subchains_on_the_emulator(monkeypatch):
-    monkeypatch.setattr(emulated_level, "_HELD_BACK", np.inf)
-
-
 def assert_bent_is_right(result):
     """With the three integrated out, the first has a law in one dimension."""
     x, grid = result["x"], np.linspace(-5, 5, 2001)
@@ -156,26 +124,10 @@ def assert_bent_is_right(result):
     assert_evidence(result, log_integral)
 
 
-@pytest.mark.parametrize("shift", [0, pytest.param(0.05, marks=pytest.mark.slow)])
-def test_subchains_sample_an_emulator_in_many_dimensions(
-    shift, subchains_on_the_emulator, monkeypatch, tmp_path
-):
-    fit = emulated_likelihood.fit_output_emulator
-
-    def shifted(*arguments):
-        right = fit(*arguments)
-        return replace(right, offset=right.offset + shift * (np.arange(4) == 3))
-
-    monkeypatch.setattr(emulated_likelihood, "fit_output_emulator", shifted)
-    likelihood, prior = (
-        daslice.gaussian_noise(bent, [0, 0, 0, -1], 0.1),
-        daslice.Gaussian(np.zeros(BENT), 1),
-    )
-    first = infer(likelihood, prior, search="local", n_eff=100, out=tmp_path)
-    result = infer(likelihood, prior, search="local", n_eff=200, out=tmp_path)
-    assert "Delayed acceptance through an emulator" in result.attrs["method"]
-    assert result.sel(draw=first["draw"]).equals(first)
-    assert_bent_is_right(result)
+@pytest.mark.slow
+def test_a_curved_posterior_in_many_dimensions():
+    likelihood = daslice.gaussian_noise(bent, [0, 0, 0, -1], 0.1)
+    assert_bent_is_right(infer(likelihood, daslice.Gaussian(np.zeros(BENT), 1), search="local"))
 
 
 def test_a_second_optimum_of_a_model_that_is_nearly_linear_is_still_found():
@@ -209,15 +161,18 @@ def test_a_likelihood_that_refuses_all_outputs_but_the_solvers_own():
     assert_follows(result["x"][..., 0], stats.rv_histogram((masses, grid), density=False))
 
 
-def infer_through_outputs(case):
+ONLY_A_FIRST_EMULATOR = Settings(without=("maps", "network", "exact"), most_learning=0)
+
+
+def infer_through_outputs(case, **options):
     likelihood = daslice.forward_model(np.sinh, lambda y, _: case.level(0)(np.arcsinh(y)))
     x0 = np.linspace(0.4, 0.8, len(case.mean))
-    return infer(likelihood, case.prior, x0, n_eff=1000, search="local")
+    return infer(likelihood, case.prior, x0, n_eff=1000, search="local", **options)
 
 
 @pytest.fixture
-def wrong_emulator(monkeypatch):
-    """Its outputs are too large, and it is the only surrogate."""
+def wrong_emulator(monkeypatch, no_second_thoughts):
+    """Its outputs are too large."""
     fit = emulated_likelihood.fit_output_emulator
 
     def spoilt(*arguments):
@@ -226,12 +181,6 @@ def wrong_emulator(monkeypatch):
 
     monkeypatch.setattr(emulated_likelihood, "fit_output_emulator", spoilt)
     monkeypatch.setattr(emulator_fit, "_MOST_ADAPTATIONS", 2)
-    monkeypatch.setattr(training, "first_fits", lambda *_: [emulator_fit.EmulatorFit])
-    monkeypatch.setattr(training.Training, "wants_network", lambda *_: False)
-    monkeypatch.setattr(training.Training, "is_finished", lambda *_: True)
-    monkeypatch.setattr(independence.IndependenceChains, "warnings", lambda _: [])
-    for module in (checking, sampling):
-        monkeypatch.setattr(module, "may_learn_again", lambda *_: False)
 
 
 @pytest.mark.slow
@@ -241,26 +190,24 @@ def test_the_harness(name):
 
 
 def test_an_emulator_that_is_wrong_on_purpose_costs_only_solves(wrong_emulator):
-    result = infer_through_outputs(CASES["correlated"])
-    assert "emulator" in result.attrs["method"]
+    result = infer_through_outputs(CASES["correlated"], _settings=ONLY_A_FIRST_EMULATOR)
+    assert result.attrs["route"] == "emulator"
     assert worst_moment(CASES["correlated"], result) < MOST_STANDARD_ERRORS
 
 
 def test_the_harness_catches_that_emulator_without_the_exact_test(wrong_emulator, monkeypatch):
-    monkeypatch.setattr(independence, "accepts", lambda proposed, *_: np.isfinite(proposed))
-    result = infer_through_outputs(CASES["correlated"])
+    monkeypatch.setattr(kept, "accepts", lambda proposed, *_: np.isfinite(proposed))
+    result = infer_through_outputs(CASES["correlated"], _settings=ONLY_A_FIRST_EMULATOR)
     assert worst_moment(CASES["correlated"], result) > MOST_STANDARD_ERRORS
 
 
-def test_a_coarse_solver_is_corrected_on_its_outputs_under_unknown_noise(monkeypatch):
-    monkeypatch.setattr("daslice.kernels.inference.fit.step.FEW_DIMENSIONS", 0)
-    monkeypatch.setattr("daslice.kernels.inference.fit.costs.speeds", lambda *_: [256.0])
-
+def test_a_coarse_solver_is_corrected_on_its_outputs_under_unknown_noise():
     def level(forward):
         return daslice.gaussian_noise(forward, DATA, lambda p: p["sd"], nuisance=["sd"])
 
     coarse = level(lambda p: 1.1 * decay(p) + 0.1 * np.sin(3 * TIMES))
-    result = infer(level(decay), PRIOR, approx=coarse, search="local", n_eff=300)
+    options = {"without": ("emulator", "maps"), "level_speeds": (256.0,), "search": "local"}
+    result = infer(level(decay), PRIOR, approx=coarse, **options)
     assert "corrected on its outputs" in result.attrs["method"]
     for name, law in on_a_grid(normal)[0].items():
         assert_follows(result[name], law)

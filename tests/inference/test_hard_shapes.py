@@ -10,12 +10,13 @@ import pytest
 from scipy import special, stats
 
 import daslice
-from daslice.kernels.inference.check.tails import Audit
 from daslice.kernels.inference.circles import Circles
-from daslice.kernels.inference.posterior import Posterior
-from daslice.kernels.inference.sample.independence import IndependenceChains
+from daslice.kernels.inference.evaluations import Evaluations
+from daslice.kernels.inference.sample.independent import IndependentDraws
+from daslice.kernels.inference.sample.kept import KeptChains
+from daslice.kernels.inference.sample.kernel import Candidates
 from daslice.kernels.inference.sample.local_moves import LocalMoves
-from daslice.kernels.surrogates.density import Density, Evaluations, Level
+from daslice.kernels.surrogates.density import Density, Level, Values
 from daslice.kernels.surrogates.proposal import Draws
 from daslice.kernels.surrogates.student_mixture import StudentMixture
 from harness import MOST_STANDARD_ERRORS
@@ -37,6 +38,20 @@ def test_every_labelling_is_found_and_listed():
     assert json.loads(result.attrs["best_point"])["log_likelihood"] == pytest.approx(0, abs=0.05)
     x = result["x"]
     assert_share((x[..., 0] < x[..., 1]) & (x[..., 1] < x[..., 2]), 1 / 6)
+
+
+def test_two_bent_modes_are_listed_apart():
+    """Half-rings that open toward each other, so that neither is like the shape at its top."""
+
+    def log_likelihood(x):
+        across, along = abs(x[0]) - 0.9, x[1]
+        return -(((math.hypot(across, along) - 0.1) / 0.01) ** 2) / 2 if across > 0 else -math.inf
+
+    result = infer(log_likelihood, daslice.Gaussian([0, 0], 1), [[1, 0], [-1, 0]], search="local")
+    masses = [one["mass"] for one in json.loads(result.attrs["optima"])]
+    right = float((result["x"][..., 0] > 0).mean())
+    assert masses == pytest.approx(sorted([right, 1 - right], reverse=True), abs=0.01)
+    assert_share(result["x"][..., 0] > 0, 0.5)
 
 
 @pytest.mark.parametrize("seed", SEEDS)
@@ -110,25 +125,27 @@ class Narrow(Density):
     """A proposal that never reaches the tails of a standard normal."""
 
     def evaluate(self, points):
-        return Evaluations(stats.norm.logpdf(points[:, 0], 0, 0.4))
+        return Values(stats.norm.logpdf(points[:, 0], 0, 0.4))
 
     def draw(self, count, generator):
         points = generator.normal(0, 0.4, (count, 1))
         return Draws(points, self(points), np.ones(3))
 
 
-@pytest.mark.parametrize("thinned_below", [-math.inf, 0.7])
 @pytest.mark.parametrize("level", [0.5, math.inf], ids=["with local moves", "without"])
-def test_chains_walk_where_the_proposal_is_too_light_and_stay_exact(level, thinned_below):
+def test_chains_walk_where_the_proposal_is_too_light_and_stay_exact(level):
     generator, count = np.random.default_rng(0), 4000
-    posterior = Posterior(Level(lambda x: -(x[0] ** 2) / 2, None), None, Circles([], np.empty(0)))
+    normal = Level(lambda x: -(x[0] ** 2) / 2, None)
+    exact = Evaluations.empty(normal, None, Circles([], np.empty(0)), 1)
     shapes = StudentMixture(np.full(2, 0.5), np.array([[-1.0], [1]]), np.array([[[0.7]], [[3.0]]]))
-    audit = Audit(0.0, level, LocalMoves(shapes), np.empty((0, 2)), 0, False)
+    kernel = IndependentDraws(exact, Narrow())
 
-    def after(starts):
-        values = posterior(starts)
-        chains = IndependenceChains(posterior, Narrow(), audit, starts, values, thinned_below)
-        return chains.advance(15 if thinned_below < 0 else 24, generator)[:, -1, 0]
+    def after(points):
+        starts = Candidates(points, kernel(points), np.zeros(count, int))
+        chains = KeptChains.starting(exact, kernel, starts, generator)
+        chains.local_moves = LocalMoves(shapes, level)
+        chains.advance(15, generator)
+        return chains.present.points[:, 0]
 
     ends = after(generator.standard_normal((count, 1)))
     for x in (-2, -1, 1, 2):

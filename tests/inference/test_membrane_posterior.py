@@ -12,13 +12,12 @@ REFERENCE_ERROR = 0.02  # in sd
 
 
 @pytest.mark.slow
-def test_the_membrane_takes_under_10000_exact_solves(monkeypatch):
-    # The levels' speeds, as measured on an idle machine: the draws depend on them.
-    monkeypatch.setattr("daslice.kernels.inference.fit.costs.speeds", lambda *_: [16.0, 16.0])
+def test_the_membrane_takes_under_5000_exact_solves():
     problem, reference = membrane.build(), membrane.reference()
     *coarse, exact = (problem.log_likelihood_at(1 / cells) for cells in (8, 16, 32))
-    result = infer(exact, problem.prior, problem.x0, approx=coarse)
-    assert result.attrs["total_exact_evals"] < 10_000
+    # The levels' speeds, as measured on an idle machine: the draws depend on them.
+    result = infer(exact, problem.prior, problem.x0, approx=coarse, level_speeds=(16.0, 16.0))
+    assert result.attrs["total_exact_evals"] < 5000
     for draws, mean, sd in zip(
         np.moveaxis(result["x"].values, 2, 0), reference["mean"], reference["sd"], strict=True
     ):

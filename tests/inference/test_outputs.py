@@ -10,7 +10,7 @@ import xarray as xr
 from scipy import stats
 
 import daslice
-from daslice.workflows.inference import extras
+from daslice.workflows.inference import table
 from daslice.workflows.inference.calls import Calls
 from daslice.workflows.inference.likelihoods import Likelihoods
 from daslice.workflows.inference.model import InferredModel
@@ -47,7 +47,7 @@ def calls_of(likelihood, prior=PRIOR, notes=None):
 
 @pytest.mark.parametrize("in_memory", [2**26, 1])
 def test_a_nuisance_parameter_costs_no_solve(in_memory, monkeypatch):
-    monkeypatch.setattr(extras, "_BYTES_IN_MEMORY", in_memory)
+    monkeypatch.setattr(table, "_BYTES_IN_MEMORY", in_memory)
     calls, space = calls_of(unknown_noise(forward := Counted(line)))
     solver, points = calls.solver, np.array([[0.0, 0.1], [0.5, 0.1], [0.5, 0.3]])
     assert (solver.columns, solver.size, solver.has_fixed_noise) == ([1], 12, False)
@@ -65,7 +65,7 @@ def test_a_nuisance_parameter_costs_no_solve(in_memory, monkeypatch):
     of_scores = solver.on_span(DATA, np.array([DATA, TIMES]))
     np.testing.assert_allclose(of_scores(np.column_stack([[-1] * 3, rows[:, 1]]), points), values)
     np.testing.assert_allclose(solver.noise(points[1]), np.full(12, rows[1, 0]))
-    calls.extras.close()
+    calls.table.close()
 
 
 @pytest.mark.parametrize(
@@ -82,19 +82,19 @@ def test_the_cheap_likelihood_is_minus_infinity_where_it_fails(likelihood):
     outputs = np.array([DATA, DATA, DATA * np.nan])
     values = calls.solver.log_likelihoods(outputs, np.array([[0.0, 0], [-3, 0], [0, 0]]))
     assert np.isfinite(values[0]) and values[1:].tolist() == [-math.inf] * 2
-    calls.extras.close()
+    calls.table.close()
 
 
 def test_outputs_are_found_after_a_circle_is_cut_elsewhere():
     likelihood = daslice.gaussian_noise(lambda p: np.cos(p["phase"] + TIMES), DATA, 0.3)
     calls, space = calls_of(likelihood, {"phase": daslice.Periodic(0, math.tau)})
     rows = space.rows(points := np.linspace(-2, 2, 30)[:, None])
-    residuals = calls.evaluate(points).residuals
+    residuals = calls.evaluate(points, with_residuals=True).residuals
     calls.cut_circles(np.array([0.37]))
     outputs = calls.solver.outputs_at(space.coordinates(rows))
     np.testing.assert_allclose(outputs, np.cos(rows + TIMES))
     np.testing.assert_allclose(residuals, (outputs - DATA) / 0.3)
-    calls.extras.close()
+    calls.table.close()
 
 
 def test_large_outputs_state_their_use_of_disk():
@@ -102,7 +102,7 @@ def test_large_outputs_state_their_use_of_disk():
     calls, _ = calls_of(wide, notes=(notes := []))
     calls.evaluate(np.eye(2))
     assert len(notes) == 1 and "800 MB of disk for every 1,000 calls" in notes[0]
-    calls.extras.close()
+    calls.table.close()
 
 
 def test_an_unknown_noise_level_with_outputs_kept_and_resumed(tmp_path):

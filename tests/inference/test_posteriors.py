@@ -10,17 +10,14 @@ from scipy import special, stats
 
 import daslice
 from daslice.kernels.diagnostics import estimate
-from daslice.kernels.inference import loop
-from daslice.kernels.inference.check import ratios
-from daslice.kernels.inference.check import step as checking
-from daslice.kernels.inference.fit import step as fitting
-from daslice.kernels.inference.fit.training import Training
-from daslice.kernels.inference.sample import independence
-from daslice.kernels.inference.sample import step as sampling
+from daslice.kernels.inference import ratios
+from daslice.kernels.inference.sample import kept
+from daslice.kernels.inference.sample.independent import IndependentDraws
+from daslice.kernels.surrogates.proposal import Proposal
 from daslice.kernels.target.frame import Frame
 from daslice.study.problems import hard
 from harness import CASES, MOST_STANDARD_ERRORS, worst_moment
-from truths import Counted, assert_evidence, assert_follows, infer
+from truths import ONLY_SLICES, Counted, assert_evidence, assert_follows, infer
 
 
 def infer_case(case, **options):
@@ -37,29 +34,24 @@ def test_the_harness(name, bias):
 
 
 @pytest.fixture
-def bad_fit(monkeypatch):
-    """Learning ends with every mode shifted by half a standard deviation, and too narrow."""
-    around = Training._proposal
+def bad_fit(monkeypatch, no_second_thoughts):
+    """The chains get a fit with every mode shifted by half an sd, and too narrow."""
+    frozen = IndependentDraws.frozen
 
-    def spoilt(training, fit, generator):
+    def spoilt(tuner, rounds, chains, generator):
         parts = []
-        for part in fit.components:
+        for part in tuner.surrogate.components:
             old = part.transport.frame
             frame = Frame(old.centre + old.scales() / 2, 0.85 * old.factor, old.inverse / 0.85)
             parts.append(replace(part, transport=replace(part.transport, frame=frame)))
-        return around(training, replace(fit, components=parts), generator)
+        best = tuner.evaluations.best_log_likelihood
+        tuner.proposal = Proposal.around(
+            replace(tuner.surrogate, components=parts), best, 0, generator
+        )
+        tuner.moments = np.zeros(3)
+        return frozen(tuner, rounds, chains, generator)
 
-    def check(state):
-        if state.chains is None:
-            best = state.learner.best
-            best.proposal = spoilt(state.learner, best.proposal.fit, state.generator)
-        return checking.check(state)
-
-    monkeypatch.setitem(loop._STEPS, "check", check)
-    monkeypatch.setattr(Training, "wants_network", lambda *_: False)
-    monkeypatch.setattr(independence.IndependenceChains, "warnings", lambda _: [])
-    for module in (checking, sampling):
-        monkeypatch.setattr(module, "may_learn_again", lambda *_: False)
+    monkeypatch.setattr(IndependentDraws, "frozen", spoilt)
 
 
 @pytest.mark.parametrize(
@@ -73,7 +65,7 @@ def test_a_bad_fit_costs_calls_but_not_exactness(name, bad_fit):
 
 
 def test_the_harness_catches_that_fit_without_the_exact_test(bad_fit, monkeypatch):
-    monkeypatch.setattr(independence, "accepts", lambda proposed, *_: np.isfinite(proposed))
+    monkeypatch.setattr(kept, "accepts", lambda proposed, *_: np.isfinite(proposed))
     assert worst_moment(CASES["correlated"], infer_case(CASES["correlated"])) > MOST_STANDARD_ERRORS
 
 
@@ -190,10 +182,12 @@ def test_an_approximation_that_fails_where_the_model_does_not():
     assert_follows(infer(lambda x: -x @ x / 2, x0=[0.0], approx=approx)["x"][:, :, 0], stats.norm())
 
 
-def test_where_no_fit_pays_the_slice_sampler_takes_over(monkeypatch):
-    monkeypatch.setattr(fitting, "first_fits", lambda *_: [])
-    result = infer(lambda x: -abs(x).sum(), x0=[1.0, 1.0], n_eff=500)
+def test_where_no_fit_pays_the_slice_sampler_takes_over():
+    counted = Counted(lambda x: -abs(x).sum())
+    result = infer(counted, x0=[1.0, 1.0], n_eff=500, without=ONLY_SLICES)
     assert "exact level alone" in result.attrs["method"]
+    assert result.attrs["route"] == "exact"
+    assert len(np.unique(counted.arguments, axis=0)) == len(counted.arguments)
     assert_follows(result["x"][:, :, 0], stats.laplace())
 
 

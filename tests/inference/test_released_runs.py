@@ -3,7 +3,6 @@
 import math
 import runpy
 import shutil
-from contextlib import closing
 from pathlib import Path
 
 import numpy as np
@@ -12,12 +11,8 @@ import xarray as xr
 from scipy import stats
 
 import daslice
-from daslice.workflows.inference.extras import Extras
-from daslice.workflows.inference.folder import recall
 from daslice.workflows.inference.journal import read_records
-from daslice.workflows.inference.likelihoods import Likelihoods
-from daslice.workflows.inference.model import InferredModel
-from daslice.workflows.inference.space import Space
+from daslice.workflows.inference.migrations import residuals_to_outputs
 from truths import assert_follows, infer
 
 STAGES = Path(__file__).parents[1] / "stores" / "inference-1-stages"
@@ -80,16 +75,12 @@ def test_a_run_with_an_approximation_goes_on(stage, model, matrix, calls, tmp_pa
 
 
 def test_stored_residuals_become_outputs():
-    given = MODELS["LINE"]
-    subject, space = Likelihoods({0: given["log_likelihood"]}), Space(given["prior"], None)
-    records = read_records(path := STAGES / "approx" / "evaluations.bin", space.row_size)
-    found = records.extras(lambda start, size: np.fromfile(path, count=size, offset=start), 0)
-    stored = [(records.heads[index, 3:], *rest) for index, *rest in found]
-    rows = np.array([row for row, *_ in stored])
-    with closing(Extras(list(range(space.row_size)))) as extras:
-        recall(extras, stored, InferredModel(subject, [0], space, None, False, int))
-        outputs = extras.at(rows, len(MODELS["DESIGN"]))
-    np.testing.assert_allclose(outputs, rows @ MODELS["DESIGN"].T, atol=1e-12)
+    records = read_records(STAGES / "approx" / "evaluations.bin", 2)
+    solves = np.flatnonzero(records.has_residuals)
+    assert len(solves) > 400
+    to_outputs = residuals_to_outputs(MODELS["LINE"]["log_likelihood"])
+    outputs = [to_outputs(records.places[k]).numbers() for k in solves]
+    np.testing.assert_allclose(outputs, records.rows[solves] @ MODELS["DESIGN"].T, atol=1e-12)
 
 
 @pytest.mark.parametrize(("stage", "calls"), [("killed-learning", 202), ("killed-sampling", 406)])

@@ -12,11 +12,10 @@ import xarray as xr
 from scipy import stats
 
 import daslice
-from daslice.kernels.inference.fit import step as fitting
 from daslice.workflows.inference import resuming, stored_run
-from daslice.workflows.inference.journal import FINE, Journal, Outcome
+from daslice.workflows.inference.journal import FINE, Call, Journal
 from processes import started, wait_until
-from truths import Counted, assert_follows, infer
+from truths import ONLY_SLICES, ROUND_AND_AUDIT, Counted, assert_follows, infer
 
 PRIOR = {"a": stats.gamma(3), "phase": daslice.Periodic(0, math.tau)}
 SCRIPT = """
@@ -49,9 +48,8 @@ def test_the_draws_depend_on_the_seed_and_not_on_the_workers(client):
     assert not np.array_equal(short(seed=2)["a"][:, :20], here["a"][:, :20])
 
 
-def test_nor_do_those_of_the_slice_sampler(monkeypatch):
-    monkeypatch.setattr(fitting, "first_fits", lambda *_: [])
-    options = {"n_eff": 100, "chains": 4}
+def test_nor_do_those_of_the_slice_sampler():
+    options = {"n_eff": 100, "chains": 4, "without": ONLY_SLICES}
     xr.testing.assert_identical(short(workers=2, **options), short(**options))
 
 
@@ -118,8 +116,12 @@ def damage_the_state(folder):
 def test_a_run_whose_state_is_damaged_keeps_its_draws_and_grows(tmp_path):
     first = short(out=tmp_path)
     damage_the_state(tmp_path)
+    xr.testing.assert_equal(again := short(out=tmp_path), first)
+    assert again.attrs["total_exact_evals"] == first.attrs["total_exact_evals"] + 1
     longer = short(out=tmp_path, n_eff=900)
     xr.testing.assert_equal(longer.sel(draw=first["draw"]), first)
+    added = longer.attrs["total_exact_evals"] - again.attrs["total_exact_evals"]
+    assert added < 1.05 * (longer["a"].size - first["a"].size) + ROUND_AND_AUDIT
     assert_follows(longer["a"], stats.gamma(3, scale=0.5))
     xr.testing.assert_equal(short(out=tmp_path, n_eff=900), longer)
 
@@ -179,13 +181,13 @@ def test_a_step_that_is_not_made_again_is_learnt_from(tmp_path, monkeypatch):
     rows = np.column_stack([np.linspace(1, 2, 7), np.linspace(0.1, 0.7, 7)])
     with Journal(tmp_path / "evaluations.bin", 2) as journal:
         for a, phase in rows:
-            journal.append(np.array([a, phase]), Outcome(FINE, model({"a": a, "phase": phase}), 0))
+            journal.append(np.array([a, phase]), Call(FINE, model({"a": a, "phase": phase}), 0))
 
-    def learn_from(state, space, *evaluations):
-        resuming.learn_from(state, space, *evaluations)
-        learnt.append(space.rows(state.posterior.table[-7:, :2]))
+    def give_stored(state, calls, space, stored):
+        resuming.give_stored(state, calls, space, stored)
+        learnt.append(space.rows(state.evaluations.seen.points[-7:]))
 
-    monkeypatch.setattr(stored_run, "learn_from", learn_from)
+    monkeypatch.setattr(stored_run, "give_stored", give_stored)
     longer = short(counted := Counted(model), out=tmp_path, search="local")
     np.testing.assert_allclose(learnt, [rows])
     spent = first.attrs["total_exact_evals"] + 7 + len(counted.arguments)

@@ -9,8 +9,9 @@ import pytest
 from scipy import special, stats
 
 import daslice
-from daslice.kernels.inference.check import tolerance as checked_surrogates
-from daslice.kernels.inference.fit.training import Training
+from daslice.kernels.inference import tolerance as checked_surrogates
+from daslice.kernels.inference.audit.tails import Places
+from daslice.kernels.inference.settings import Settings
 from daslice.kernels.surrogates.emulator_fit import EmulatorFit
 from daslice.kernels.surrogates.transport_component import TransportComponent
 from processes import command
@@ -68,11 +69,36 @@ def test_a_tolerance_gives_a_labelled_surrogate_for_a_few_hundred_calls():
 
 
 @pytest.mark.parametrize("options", [{"tolerance": 0.05, "search": "local"}, {"max_evals": 250}])
-@pytest.mark.parametrize("count", [8, pytest.param(100, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("count", [16, pytest.param(200, marks=pytest.mark.slow)])
 def test_the_stated_error_covers_the_true_one(count, options):
-    ratios = ratios_to_the_stated_error(range(count), **options)
-    assert (ratios > 1).sum() <= stats.binom(count, 0.05).isf(1e-4)
-    assert ratios.max() < 3
+    assert is_covered(ratios_to_the_stated_error(range(count), **options))
+
+
+def is_covered(ratios):
+    """A few failures say little, so the typical ratio is judged too.
+
+    The largest of several normal errors has a median of at most 0.65 times its 95% quantile.
+    """
+    count, failures = len(ratios), (ratios > 1).sum()
+    is_typically_below = (ratios > 0.65).sum() <= stats.binom(count, 0.5).isf(0.01)
+    return (
+        failures <= stats.binom(count, 0.05).isf(1e-4) and is_typically_below and ratios.max() < 3
+    )
+
+
+def test_that_judgement_rejects_a_bound_that_is_half_too_low():
+    errors = np.abs(np.random.default_rng(0).standard_normal((1000, 16, 6))).max(axis=2)
+    ratios = errors / np.quantile(errors, 0.95)
+    assert np.mean([is_covered(own) for own in ratios]) > 0.95
+    assert np.mean([is_covered(2 * own) for own in ratios]) < 0.02
+
+
+@pytest.mark.parametrize("budget", range(60, 130, 10))
+def test_a_budget_just_above_the_climbs_cost_never_goes_into_a_few_exact_draws(budget):
+    with pytest.warns(daslice.DasliceWarning):
+        result = daslice.infer(counts, PRIOR, max_evals=budget, search="local", seed=1)
+    assert not 1 < result["rate"].size < 100
+    assert budget < 100 or true_error(result) < 0.3
 
 
 @pytest.fixture
@@ -85,11 +111,11 @@ def shifted_fit(monkeypatch):
         return refitted(component, moved, *others)
 
     monkeypatch.setattr(TransportComponent, "refitted", spoilt)
-    monkeypatch.setattr(Training, "wants_network", lambda *_: False)
+    return Settings(without=("network",))
 
 
 def test_a_wrong_surrogate_is_never_passed_and_exact_chains_follow(shifted_fit):
-    result = infer(counts, PRIOR, tolerance=0.05, search="local", n_eff=300)
+    result = infer(counts, PRIOR, tolerance=0.05, search="local", n_eff=300, _settings=shifted_fit)
     assert result.attrs["draws_from"] == "posterior"
     assert "surrogate_error" not in result.attrs
     assert true_error(result) < 4.5 / math.sqrt(0.4 * 300)
@@ -97,7 +123,9 @@ def test_a_wrong_surrogate_is_never_passed_and_exact_chains_follow(shifted_fit):
 
 def test_under_a_small_budget_its_error_is_stated(shifted_fit):
     with pytest.warns(daslice.DasliceWarning, match="from a surrogate"):
-        result = daslice.infer(counts, PRIOR, max_evals=250, search="local", chains=8, seed=1)
+        result = daslice.infer(
+            counts, PRIOR, max_evals=250, search="local", chains=8, seed=1, _settings=shifted_fit
+        )
     assert 0.2 < true_error(result) < 1.3 * result.attrs["surrogate_error"] < 3
 
 
@@ -115,8 +143,8 @@ def test_a_later_audit_does_not_hide_the_mass_that_an_earlier_one_found(monkeypa
 
     def with_a_finding_first(state, proposal, found, is_of_surrogate):
         if not errors:
-            far = np.array([[3.0, 3.0, 0.1]])
-            note(state, proposal, found._replace(missed=0.1, places=far), is_of_surrogate=False)
+            far = Places(np.array([[3.0, 3.0]]), np.array([0.1]))
+            note(state, proposal, found._replace(places=far), is_of_surrogate=False)
         note(state, proposal, found, is_of_surrogate)
         errors.append(checked_surrogates.present_error(state))
 
@@ -154,7 +182,7 @@ def test_nothing_is_paid_twice(tmp_path):
     options = {"search": "local", "out": out, "seed": 1}
     with pytest.warns(daslice.DasliceWarning, match="max_evals = 120"):
         daslice.infer(logged, PRIOR, max_evals=120, **options)
-    in_the_first_run = repeats()
+    assert repeats() == 0
     with pytest.warns(daslice.DasliceWarning, match="from a surrogate"):
         assert daslice.load(out).attrs["draws_from"] == "surrogate"
     rough = infer(logged, PRIOR, tolerance=0.1, **options)
@@ -166,7 +194,7 @@ def test_nothing_is_paid_twice(tmp_path):
     exact = infer(logged, PRIOR, n_eff=300, **options)
     assert exact.attrs["draws_from"] == daslice.load(out).attrs["draws_from"] == "posterior"
     assert exact.sizes["draw"] < 1000
-    assert repeats() - in_the_first_run == 4  # one check each time that it goes on
+    assert repeats() == 4  # one check each time that it goes on
 
 
 def test_after_ctrl_c_the_surrogate_is_the_answer():

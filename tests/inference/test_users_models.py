@@ -17,11 +17,10 @@ import xarray as xr
 from scipy import stats
 
 import daslice
-from daslice.kernels.inference.fit import step as fitting
 from daslice.workflows.inference import known
 from daslice.workflows.inference.space import Space
 from processes import wait_until
-from truths import Counted, assert_follows, infer
+from truths import ONLY_SLICES, Counted, assert_follows, infer
 
 PRIOR = {"a": stats.norm(), "centre": 1.0, "b": stats.norm()}
 A = stats.norm(0.8, 0.2**0.5)
@@ -75,9 +74,8 @@ def test_derived_values_and_the_log_likelihood_come_with_the_draws(stored, tmp_p
     np.testing.assert_array_equal(longer["half"][:, :, 0], longer["a"] / 2)
 
 
-def test_so_they_do_under_slice_sampling_whose_tasks_share_batches(monkeypatch):
-    monkeypatch.setattr(fitting, "first_fits", lambda *_: [])
-    result = quick(counted := Counted(model), vectorized=True, chains=4)
+def test_so_they_do_under_slice_sampling_whose_tasks_share_batches():
+    result = quick(counted := Counted(model), vectorized=True, chains=4, without=ONLY_SLICES)
     assert_belong_to_their_draws(result)
     assert len(counted.arguments) < result.attrs["total_exact_evals"] / 2
 
@@ -170,9 +168,7 @@ def test_a_failure_in_a_batch_is_only_its_points(options):
     assert_follows(result["x"][:, :, 0], stats.truncnorm(-np.inf, 1))
 
 
-def test_ctrl_c_in_a_batch_leaves_no_thread_waiting(monkeypatch):
-    monkeypatch.setattr(fitting, "first_fits", lambda *_: [])
-
+def test_ctrl_c_in_a_batch_leaves_no_thread_waiting():
     def interrupted(p):
         if len(tasks()) > 1:
             raise KeyboardInterrupt
@@ -183,7 +179,7 @@ def test_ctrl_c_in_a_batch_leaves_no_thread_waiting(monkeypatch):
 
     others = set(threading.enumerate())
     with pytest.raises(KeyboardInterrupt):
-        quick(interrupted, vectorized=True, chains=4)
+        quick(interrupted, vectorized=True, chains=4, without=ONLY_SLICES)
     wait_until(lambda: not tasks())
 
 
@@ -197,8 +193,8 @@ def test_a_pool_that_breaks_is_not_a_rejection():
 
 
 def test_another_runs_evaluations_are_learnt_once_and_not_counted(stored, tmp_path, monkeypatch):
-    learnt, learn_from = [], known.learn_from
-    monkeypatch.setattr(known, "learn_from", lambda *a: (learnt.append(a[2]), learn_from(*a)))
+    learnt, give = [], known.give
+    monkeypatch.setattr(known, "give", lambda *a: (learnt.append(a[2]), give(*a)))
     options = {"prior": {"b": (-5, 5), "centre": 1.0, "a": (0, 4)}, "known": stored[1], "seed": 2}
     result = quick(counted := Counted(model), out=tmp_path, **options)
     assert result.attrs["total_exact_evals"] == len(counted.arguments)

@@ -45,13 +45,6 @@ def test_a_linear_model_is_exact_after_one_solve_more_than_it_has_parameters(rng
     assert emulator.error == np.inf  # no solve is left over to tell
 
 
-def test_so_is_one_that_is_linear_in_uniform_parameters_after_a_few_more(rng):
-    matrix, points = 100 * rng.standard_normal((10, 30)), rng.standard_normal((14, 10))
-    emulator = fit(points, special.ndtr(points) @ matrix)
-    assert held_out_error(emulator, lambda u: special.ndtr(u) @ matrix, rng) < 1e-8
-    assert emulator.error < 1e-8
-
-
 def test_a_quadratic_model_is_learnt(rng):
     forms = rng.standard_normal((5, 6, 6))
 
@@ -116,7 +109,7 @@ def test_it_is_stored_as_arrays_and_its_components_are_few_and_orthonormal(rng):
 def test_leave_one_out_and_its_gradient_match_their_definitions(rng):
     points = rng.standard_normal((25, 2))
     trend, values = np.column_stack([np.ones(25), points]), damped(points)
-    training = kriging.Training(points, trend, values, *rng.uniform(size=(2, 25)))
+    training = kriging.KrigingData(points, trend, values, *rng.uniform(size=(2, 25)))
     settings = np.array([-1.0, -6.0, -5.0, -1.0, -2.0])
     others = kriging.krige(training.first(24), settings)
     stretched = points * kriging.stretches(settings)
@@ -125,13 +118,3 @@ def test_leave_one_out_and_its_gradient_match_their_definitions(rng):
     np.testing.assert_allclose(kriging.krige(training, settings).misses[24], miss, atol=1e-8)
     differences = optimize.approx_fprime(settings, lambda s: kriging.loss(s, training)[0], 1e-6)
     np.testing.assert_allclose(kriging.loss(settings, training)[1], differences, atol=1e-3)
-
-
-@pytest.mark.parametrize("inputs", [lambda u: u, special.ndtr], ids=["plain", "quantiles"])
-def test_gradients_match_differences(rng, inputs):
-    points, steps = rng.standard_normal((80, 2)), 1e-4 * np.eye(2)
-    emulator, at = fit(points, damped(3 * inputs(points) / 2)), rng.standard_normal((5, 2))
-    by_score = rng.standard_normal((5, len(emulator.basis)))
-    changes = [emulator.scores(at + step) - emulator.scores(at - step) for step in steps]
-    differences = np.transpose([(change * by_score).sum(axis=1) / 2e-4 for change in changes])
-    np.testing.assert_allclose(emulator.gradients(at, by_score), differences, rtol=1e-2, atol=1e-2)

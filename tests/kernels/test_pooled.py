@@ -7,22 +7,21 @@ import pytest
 from scipy import special, stats
 
 from daslice.kernels.diagnostics import estimate
-from daslice.kernels.inference import serialisation
-from daslice.kernels.inference.check.step import check
-from daslice.kernels.inference.fit import step as fitting
-from daslice.kernels.inference.fit.pooled_chains import PooledChains
-from daslice.kernels.inference.oracle import OutOfCalls
+from daslice.kernels.inference import answer, cache, policy, routes
 from daslice.kernels.inference.sample.hamiltonian import Trajectories
-from daslice.kernels.inference.sample.slices import AXES, ELLIPSES
-from daslice.kernels.inference.sample.subchains import Delayed, Subchains
-from daslice.kernels.inference.sample.sweep import Sweep
+from daslice.kernels.inference.sample.kept import KeptChains
+from daslice.kernels.inference.sample.pooled_chains import PooledChains
+from daslice.kernels.inference.sample.slices import AXES
+from daslice.kernels.inference.sample.subchain_tuners import ExactSubchains
 from daslice.kernels.inference.search.optimum import Optimum
-from daslice.kernels.inference.state import Plan, State, Step
+from daslice.kernels.inference.settings import Goal, Settings
+from daslice.kernels.inference.state import State
 from daslice.kernels.learning.emulator import Emulator
 from daslice.kernels.learning.marginal_maps import fit_marginal_maps
 from daslice.kernels.learning.reference import Reference
 from daslice.kernels.surrogates.corrected_level import CorrectedLevel, Pairs, extrapolate
-from daslice.kernels.surrogates.density import Evaluations, Level
+from daslice.kernels.surrogates.density import Level, Values
+from daslice.kernels.surrogates.exact_level import ExactLevel
 from daslice.kernels.target.frame import Frame
 from daslice.kernels.target.noise import gaussian_noise
 from harness import MOST_STANDARD_ERRORS
@@ -33,54 +32,67 @@ def unit(dim, centre=0.0, scale=1.0):
 
 
 class Counting:
+    """An oracle that charges once for each point. With residuals, it is its own solver."""
+
     def __init__(self, exact, dim, *cheap, prior=True, speeds=None):
         self.exact, self.dim, self.prior = exact, dim, unit(dim) if prior else None
         self.levels = [Level(level, getattr(level, "residuals", None)) for level in cheap]
-        self.circles, self.budget, self.solver = [], math.inf, None
-        self.calls, self.speeds = 0, speeds or [64] * len(cheap)
-        self.seen = set()
+        self.has_residuals = hasattr(exact, "residuals")
+        self.solver = self if self.has_residuals else None
+        self.circles, self.budget, self.calls_left = [], math.inf, math.inf
+        self.seen, self.speeds = set(), speeds or (64,) * len(cheap)
+        self.has_fixed_noise = True
 
-    def evaluate(self, points):
-        self.calls += len(points)
+    @property
+    def calls(self):
+        return len(self.seen)
+
+    def evaluate(self, points, with_residuals=False):
         self.seen.update(map(tuple, points))
-        if self.calls > self.budget:
-            raise OutOfCalls
-        if not hasattr(self.exact, "residuals"):
-            return Evaluations(np.array([self.exact(x) for x in points]), None)
-        residuals = np.array([self.exact.residuals(x) for x in points])
-        return Evaluations(
-            np.array([self.exact.log_likelihood_of(r) for r in residuals]), residuals
-        )
+        residuals = self.outputs_at(points) if with_residuals and self.has_residuals else None
+        return Values(np.array([self.exact(x) for x in points]), residuals)
+
+    def outputs_at(self, points):
+        return np.array([self.exact.residuals(x) for x in points])
+
+    def residuals(self, outputs, points):
+        return outputs
 
     def each(self, task, items):
         return [task(item) for item in items]
 
-    @property
-    def calls_left(self):
-        return self.budget - self.calls
 
-
-def new_state(oracle, seed=0):
-    return State.new(oracle, Plan(seed, 500, 8), np.zeros((1, oracle.dim)))
+def new_state(oracle, without=()):
+    settings = Settings(without, tuple(oracle.speeds), most_side_climbs=0)
+    return State.new(oracle, Goal(0, 500, 8, "local"), settings, np.zeros((1, oracle.dim)))
 
 
 class Learnt:
-    """The chains that the fit and the check give, if the one way that they may take pays."""
+    """The chains that the policy starts, if the one route that it may take pays."""
 
-    def __init__(self, way, oracle, modes=None):
-        self.state = state = new_state(oracle)
-        state.begin_fit([Optimum(frame, 0.0) for frame in modes or [unit(oracle.dim)]])
-        state.ways, state.step = [way], Step.FIT
-        state.choices[fitting.SPEEDS] = oracle.speeds
+    def __init__(self, route, oracle, modes=None):
+        self.state = state = new_state(oracle, tuple(set(routes.BY_NAME) - {route}))
+        frames = modes or [unit(oracle.dim)]
+        state.evaluations(np.array([frame.centre for frame in frames]))
+        state.search.multistart.optima = [Optimum(frame, 0.0) for frame in frames]
+        state.search.has_looked_outward = True
         with np.errstate(all="ignore"):
-            while state.step != Step.SAMPLE and (state.learner or state.ways):
-                state.step = (fitting.fit if state.step == Step.FIT else check)(state)
+            while state.chains is None and (state.learning or not state.tried_routes):
+                policy.advance(state)
 
-    def __getattr__(self, name):
-        return getattr(self.state.chains, name)
+    @property
+    def method(self):
+        return self.state.chains.kernel.method
+
+    def warnings(self):
+        return answer.chains_warnings(self.state)
+
+    def evidence(self):
+        return answer.chains_evidence(self.state)
 
     def advance(self, steps):
-        return self.state.chains.advance(steps, self.state.generator)[..., :-1]
+        self.state.chains.advance(steps, self.state.generator)
+        return self.state.chains.states.points[-steps:].swapaxes(0, 1)
 
 
 def assert_mean(draws, truth, sd=None):
@@ -127,9 +139,7 @@ def fails_beyond(value):
 )
 def test_a_wrong_level_gives_the_right_posterior_and_evidence_for_few_calls(cheap, said):
     oracle = Counting(LINEAR, DIM, cheap)
-    chains = Learnt(fitting.LEVELS, oracle)
-    # A kept chain may start at a state that served the correction.
-    assert len(oracle.seen) >= oracle.calls - 8
+    chains = Learnt("coarse", oracle)
     assert_linear_posterior(chains.advance(200))
     assert said in chains.method
     assert not chains.warnings()
@@ -140,14 +150,14 @@ def test_a_wrong_level_gives_the_right_posterior_and_evidence_for_few_calls(chea
 
 @pytest.mark.parametrize("value", [pytest.param(-math.inf, marks=pytest.mark.slow), -1e300, -100.0])
 def test_a_level_that_fails_in_a_part_of_the_posterior_does_not_hide_it(value):
-    chains = Learnt(fitting.LEVELS, Counting(LINEAR, DIM, fails_beyond(value)))
+    chains = Learnt("coarse", Counting(LINEAR, DIM, fails_beyond(value)))
     assert "stands in" in chains.method
     assert_mean(chains.advance(200)[..., 0] > MEAN[0] + 1.5 * SD[0], special.ndtr(-1.5))
 
 
 def test_a_bound_that_the_levels_share_is_no_hole():
     bounded = fails_beyond(-math.inf)
-    chains = Learnt(fitting.LEVELS, Counting(bounded, DIM, bounded))
+    chains = Learnt("coarse", Counting(bounded, DIM, bounded))
     assert "stands in" not in chains.method
     assert_mean((chains.advance(100)[..., 0] - MEAN[0]) / SD[0], stats.truncnorm(-99, 1.5).mean())
     assert_evidence(chains, LOG_EVIDENCE + special.log_ndtr(1.5))
@@ -166,12 +176,12 @@ def meshed(width, fails=lambda x: False, with_outputs=0.0):
 def test_two_levels_together_predict_the_exact_one():
     rates = []
     for levels in ([meshed(0.2)], [meshed(0.4), meshed(0.2)]):
-        chains = Learnt(fitting.LEVELS, Counting(LINEAR, DIM, *levels))
+        chains = Learnt("coarse", Counting(LINEAR, DIM, *levels))
         assert_linear_posterior(draws := chains.advance(200))
         assert_evidence(chains, LOG_EVIDENCE)
         rates.append((np.diff(draws[..., 0]) != 0).mean())
     assert "1, corrected on its outputs and on those of approximation 0" in chains.method
-    assert "Left out" not in chains.method
+    assert "left out" not in chains.method
     assert rates[0] < 0.75 < 0.88 < rates[1]
 
 
@@ -201,25 +211,25 @@ def rough(x):
 
 @pytest.mark.slow
 def test_levels_that_do_not_pay_are_left_out():
-    chains = Learnt(fitting.LEVELS, Counting(LINEAR, DIM, lambda x: -math.inf, rough, COARSE))
+    chains = Learnt("coarse", Counting(LINEAR, DIM, lambda x: -math.inf, rough, COARSE))
     assert "through approximation 2" in chains.method
-    assert "approximation 0, 1." in chains.method
-    assert Learnt(fitting.LEVELS, Counting(LINEAR, DIM, rough)).state.chains is None
-    assert Learnt(fitting.LEVELS, Counting(LINEAR, DIM, COARSE, speeds=[0.25])).state.chains is None
+    assert "approximation 0, 1)" in chains.method
+    assert Learnt("coarse", Counting(LINEAR, DIM, rough)).state.chains is None
+    assert Learnt("coarse", Counting(LINEAR, DIM, COARSE, speeds=[0.25])).state.chains is None
 
 
 def test_chains_on_a_level_with_light_tails_are_doubted():
-    exact = new_state(Counting(lambda x: 0.0, 8)).posterior
-    cheap = CorrectedLevel(Level(lambda x: -3 * x @ x, None), unit(8))
-    pool = PooledChains.around(cheap, unit(8, scale=0.4), 8, np.random.default_rng(0))
+    exact, generator = new_state(Counting(lambda x: 0.0, 8)).evaluations, np.random.default_rng(0)
+    cheap = ExactLevel(Level(lambda x: -3 * x @ x, None), unit(8))
+    pool = PooledChains.around(cheap, unit(8, scale=0.4), 8, generator)
     pool.arrive()
-    sweep = Sweep.of([pool], [ELLIPSES], [20])
-    start = sweep.starts([pool], 8)
-    ratios = exact(start.points) - start.values
-    chains = Subchains("", Delayed(cheap, exact, sweep), start, ratios, 0.0, 0)
-    chains.advance(150, np.random.default_rng(0))
-    assert any("stuck" in doubt for doubt in chains.warnings())
-    assert any("heavy-tailed" in doubt for doubt in chains.warnings())
+    kernel, starts = ExactSubchains(exact, [pool], cheap, math.inf).frozen([], 8, generator)
+    kernel.recipes = [kernel.recipes[0]._replace(steps=7)]
+    chains = KeptChains.starting(exact, kernel, starts, generator)
+    chains.advance(150, generator)
+    doubts = kernel.warnings(chains.states, chains.proposals)
+    assert any("stuck" in doubt for doubt in doubts)
+    assert any("heavy-tailed" in doubt for doubt in doubts)
 
 
 def skewed_with_a_kink(x):
@@ -227,7 +237,7 @@ def skewed_with_a_kink(x):
 
 
 def test_the_fallback_is_right_on_a_skewed_posterior_with_a_kink_from_a_poor_start():
-    chains = Learnt(fitting.SLICES, Counting(skewed_with_a_kink, 4, prior=False))
+    chains = Learnt("exact", Counting(skewed_with_a_kink, 4, prior=False))
     draws = chains.advance(300)
     assert_mean(draws[..., 0], special.digamma(2))
     assert_mean(np.exp(draws[..., 1]), 2)
@@ -240,29 +250,31 @@ def two_modes(x):
     return float(np.logaddexp(math.log(0.8) + wide, math.log(0.2) + narrow))
 
 
-@pytest.mark.parametrize("how", [fitting.SLICES, fitting.LEVELS])
+@pytest.mark.parametrize("how", ["exact", "coarse"])
 def test_far_modes_get_their_weights(how):
     oracle = Counting(two_modes, 3, lambda x: two_modes(x) + 0.05 * x[0], prior=False)
     chains = Learnt(how, oracle, [unit(3, -10), unit(3, 10)])
     assert_mean(chains.advance(150)[..., 0] > 0, 0.2)
     assert not chains.warnings()
     assert_evidence(chains, 1.5 * math.log(2 * math.pi))
-    sweep = chains.sweep if how == fitting.SLICES else chains.kernel.sweep
-    assert "weights may be wrong" in sweep.warnings(np.repeat([[0], [1]], 100, axis=1))[0]
+    references = chains.state.chains.kernel.references
+    assert "weights may be wrong" in references.warnings(np.tile([0, 1], (100, 1)))[0]
 
 
-@pytest.mark.parametrize("how", [fitting.SLICES, fitting.LEVELS])
+@pytest.mark.parametrize("how", ["exact", "coarse"])
 def test_a_state_that_was_stored_goes_on_with_the_same_draws(how):
     chains = Learnt(how, oracle := Counting(LINEAR, DIM, COARSE), [unit(DIM, 0.5, 0.3)])
     chains.advance(3)
-    copy = serialisation.decode(serialisation.encode(chains.state), oracle)
-    np.testing.assert_allclose(copy.chains.advance(5, copy.generator)[..., :-1], chains.advance(5))
-    assert copy.chains.evidence() == pytest.approx(chains.evidence())
+    outside = {"oracle": oracle, "level": oracle.levels[0], "solver": oracle.solver}
+    copy = cache.decode(cache.encode(chains.state, outside), outside)
+    copy.chains.advance(5, copy.generator)
+    np.testing.assert_allclose(copy.chains.states.points[3:].swapaxes(0, 1), chains.advance(5))
+    assert answer.chains_evidence(copy) == pytest.approx(chains.evidence())
 
 
 @pytest.mark.parametrize("stretch", [1.0, 1.25])
 def test_trajectories_are_exact_under_a_good_emulator_and_a_wrong_one(stretch):
-    generator, density = np.random.default_rng(0), new_state(Counting(LINEAR, DIM)).posterior
+    generator, density = np.random.default_rng(0), ExactLevel(Counting(LINEAR, DIM), unit(DIM))
     root = np.linalg.cholesky(COV)
     frame, points = (
         Frame(MEAN, root, np.linalg.inv(root)),
@@ -289,10 +301,11 @@ def test_trajectories_are_exact_under_a_good_emulator_and_a_wrong_one(stretch):
 
 
 def test_sweeps_of_the_axes_are_exact():
-    density = new_state(Counting(LINEAR, DIM)).posterior
+    density = ExactLevel(Counting(LINEAR, DIM), unit(DIM))
     pool = PooledChains.around(density, unit(DIM), 8, generator := np.random.default_rng(0))
+    pool.arrive()
     pool.learn(100)
-    trace = pool.mover(AXES).move(density, pool.points, pool.values, 150, 1, generator)
+    trace = pool.move(AXES).move(density, pool.points, pool.values, 150, 1, generator)
     assert_linear_posterior(trace.points)
 
 
@@ -301,7 +314,7 @@ def bananas(x):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("how", [fitting.SLICES, fitting.LEVELS])
+@pytest.mark.parametrize("how", ["exact", "coarse"])
 def test_curved_outputs_are_emulated_and_sampled_rightly(how):
     coarse = gaussian_noise(lambda x: 1.1 * bananas(x) + 0.5, np.zeros(6), 1)
     chains = Learnt(how, Counting(gaussian_noise(bananas, np.zeros(6), 1), 6, coarse, prior=False))

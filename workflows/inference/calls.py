@@ -1,4 +1,4 @@
-"""The oracle of a real run: every exact evaluation is counted, stored, and judged if it fails."""
+"""Every exact evaluation is looked up, or else made, counted, stored, and judged if it fails."""
 
 import functools
 import math
@@ -16,26 +16,33 @@ import numpy as np
 from daslice.kernels.arrays import Array
 from daslice.kernels.errors import InputError, SamplingError
 from daslice.kernels.inference.oracle import OutOfCalls
-from daslice.kernels.surrogates.density import Evaluations, Level
+from daslice.kernels.surrogates.density import Level, Values
 from daslice.kernels.target.failures import advise, is_domain_error, is_failure
 from daslice.workflows.inference.checkpoint import Ledger
 from daslice.workflows.inference.dispatch import MOST_THREADS, Dispatch
-from daslice.workflows.inference.extras import Extras
 from daslice.workflows.inference.folder import Folder
-from daslice.workflows.inference.journal import CHECK, FAILED, FINE, Outcome
+from daslice.workflows.inference.journal import CHECK, FAILED, FINE, Call
 from daslice.workflows.inference.likelihoods import Returned, Solved
 from daslice.workflows.inference.model import InferredModel
 from daslice.workflows.inference.solver import Solver
+from daslice.workflows.inference.table import Entry, EvaluationTable
 
 _MANY_EXTRAS = 2500  # numbers a call, of which a usual run stores 100 MB
 
 
-class Listener(Protocol):
+class Reporter(Protocol):
+    """Shows a run's progress."""
+
+    def phase(self, name: str) -> None: ...
     def calls(self, count: int) -> None: ...
+    def reached(self, n_eff: float, seconds_left: float) -> None: ...
+    def error(self, bound: float) -> None: ...
     def note(self, text: str) -> None: ...
 
 
 class Calls:
+    """The `Oracle` of a real run."""
+
     def __init__(
         self,
         model: InferredModel,
@@ -43,72 +50,72 @@ class Calls:
         dispatch: Dispatch | None,
         users_threads: Callable[[], AbstractContextManager[Any]],
         budget: float,
-        listener: Listener,
+        reporter: Reporter,
     ) -> None:
         """Without `dispatch`, the model runs in this process, under `users_threads`."""
         self._model, self._space, self._folder = model, model.space, folder
         self._dispatch, self._users_threads = dispatch, users_threads
-        self.budget, self._tick, self._note = budget, listener.calls, listener.note
+        self.budget, self._tick, self._note = budget, reporter.calls, reporter.note
         self.dim, self.prior = model.space.dim, model.space.prior
         self.levels: Sequence[Level] = model.cheap_levels(self._count_cheap_call)
         self.circles, self.cut_circles = model.space.circles, model.space.cut_circles
         self.parameters = model.space.rows
-        self.ledger = Ledger(levels=len(self.levels))
-        self.extras = Extras(model.costly_elements)
-        self.solver = Solver(model, model.forward, self.extras) if model.forward else None
-        self.with_residuals = model.has_residuals
+        self.ledger = Ledger()
+        self.table = EvaluationTable(model.costly_elements, folder.journal if folder else None)
+        self.solver = Solver(model, model.forward, self.table) if model.forward else None
+        self.has_residuals = model.has_residuals
         self.has_paid = False  # for an evaluation that was not stored
         self.errors: dict[bytes, BaseException] = {}  # of failures that were let pass for now
         self._seconds: deque[float] = deque(maxlen=500)
         self._lock, self._is_stopped = threading.Condition(), False
-        self._in_flight: set[bytes] = set()  # the keys of solves
+        self._in_flight: set[bytes] = set()  # the keys of calls
         self._has_described_extras = False
         self._starts = {row.tobytes() for row in model.space.rows(model.space.starts())}
+
+    @property
+    def calls(self) -> int:
+        return self.ledger.calls
 
     @property
     def calls_left(self) -> float:
         return max(self.budget - self.ledger.calls, 0)
 
     @property
-    def best(self) -> tuple[float, Array]:
-        """The highest log-likelihood so far, and its row."""
-        *row, value = self.ledger.best or [*np.zeros(len(self._space.labels)), -math.inf]
-        return value, np.array(row)
-
-    @property
     def failed(self) -> Array:
         return np.reshape(self.ledger.failed, (-1, len(self._space.labels)))
 
-    def evaluate(self, points: Array) -> Evaluations:
-        """A point that differs from an earlier solve's only in nuisance parameters is free."""
-        ledger = self.ledger
-        if not len(points):
-            return Evaluations(np.empty(0))
-        rows = self._space.rows(points)
+    def evaluate(self, points: Array, with_residuals: bool = False) -> Values:
+        """A point is free if the table has it, or one that differs only in nuisance parameters."""
+        rows = self._space.rows(points) if len(points) else points
         inside = np.flatnonzero(np.isfinite(rows).all(axis=1)).tolist()  # any prior's support
-        with self._paying(rows, inside) as paid:
-            outcomes = dict(zip(paid, self._outcomes(rows[paid]), strict=True))
-        if free := [index for index in inside if index not in outcomes]:
+        with self._paying(rows, inside) as (new, ahead):
+            found = dict(zip(new, self._paid(rows[new]), strict=True))
+        if stored := [index for index in inside if index not in found]:
             with self._users_threads() if self._dispatch is None else nullcontext():
-                outcomes |= {index: self._without_a_solve(rows[index]) for index in free}
+                found |= {index: self._looked_up(rows[index], index in ahead) for index in stored}
         values = np.full(len(rows), -math.inf)
-        values[list(outcomes)] = [outcome.value for outcome in outcomes.values()]
+        values[list(found)] = [call.value for call in found.values()]
         with self._lock:
-            ledger.failed += [rows[k].tolist() for k in inside if outcomes[k].status == FAILED]
-            self._seconds += [outcomes[index].seconds for index in paid]
-            before = ledger.best[-1] if ledger.best else -math.inf
-            if (highest := float(values.max())) > before:
-                ledger.best = [*rows[values.argmax()].tolist(), highest]
-        if highest > before == -math.inf:
-            self._model.try_quantities(rows[values.argmax()])
-        self._tick(ledger.calls)
-        if not (self.with_residuals and self.solver):
-            return Evaluations(values)
+            self.ledger.failed += [rows[k].tolist() for k in inside if found[k].status == FAILED]
+            self._seconds += [call.seconds for call in found.values() if call.seconds]
+        self.note_best(rows, values)
+        self._tick(self.ledger.calls)
+        if not (with_residuals and self.has_residuals and self.solver):
+            return Values(values)
         outputs = np.full((len(rows), self.solver.size), np.nan)
-        for index, outcome in outcomes.items():
-            if outcome.status == FINE and (found := self.extras.of(rows[index])) is not None:
-                outputs[index] = found
-        return Evaluations(values, self.solver.residuals(outputs, points))
+        fine = [index for index, call in found.items() if call.status == FINE]
+        outputs[fine] = self.table.at(rows[fine], self.solver.size)
+        return Values(values, self.solver.residuals(outputs, points))
+
+    def note_best(self, rows: Array, values: Array) -> None:
+        """At the first finite value, the quantities are tried, so that a slip in them shows."""
+        with self._lock:
+            ledger, before = self.ledger, self.ledger.best_value
+            if not values.max(initial=-math.inf) > before:
+                return
+            ledger.best_row, ledger.best_value = rows[values.argmax()].tolist(), float(values.max())
+        if before == -math.inf:
+            self._model.try_quantities(rows[values.argmax()])
 
     def each(self, task: Callable[[Any], Any], items: Sequence[Any]) -> list[Any]:
         dispatch = self._dispatch
@@ -141,7 +148,7 @@ class Calls:
     def exact_seconds(self) -> float:
         return statistics.median(self._seconds or [0.0])
 
-    def fresh(self, row: Array) -> Outcome:
+    def fresh(self, row: Array) -> Call:
         """One evaluation that is neither looked up nor stored."""
         if self._dispatch is None:
             with self._users_threads():
@@ -151,75 +158,69 @@ class Calls:
             pass
         return self._judged(row, answer.result)
 
-    def retried(self, row: Array) -> Outcome:
-        """A point that had failed, which replaces its record if it now succeeds."""
-        outcome = self.fresh(row)
-        self.keep(row, outcome._replace(status=FINE if outcome.status == FINE else CHECK))
-        return outcome._replace(extras=None)
-
-    def keep(self, row: Array, outcome: Outcome) -> None:
-        if outcome.extras is not None:
-            self._describe_extras()
-        if self._folder:
-            place = self._folder.journal.append(row, outcome)
+    def succeeds_now(self, row: Array) -> bool:
+        """Try a point again that had failed. A success replaces its entry."""
+        assert self._folder
+        call = self.fresh(row)
+        if call.status == FINE:
+            self._keep(row, call)
         else:
-            place = None if outcome.extras is None else self.extras.written(outcome.extras)
-        if place or self.solver:
-            self.extras.add(row, place)
+            self._folder.journal.append(row, call._replace(status=CHECK))
+        return call.status == FINE
 
     @contextmanager
-    def _paying(self, rows: Array, indices: list[int]) -> Iterator[list[int]]:
-        """Count the rows that need a call, and yield their indices."""
+    def _paying(self, rows: Array, indices: list[int]) -> Iterator[tuple[list[int], set[int]]]:
+        """Count the rows that need a call, and those of a step that is being made again.
+
+        Yields the indices of both kinds.
+        """
         firsts: dict[bytes, int] = {}
-        if self.solver:
-            for index in indices:
-                firsts.setdefault(self.extras.key(rows[index]), index)
+        for index in indices:
+            firsts.setdefault(self.table.key(rows[index]), index)
         with self._lock:
             self._lock.wait_for(lambda: self._in_flight.isdisjoint(firsts))
-            if self.solver:  # a step that is made again counts its calls again
-                firsts = {
-                    key: index
-                    for key, index in firsts.items()
-                    if key not in self.extras
-                    or (self._folder and self._folder.journal.offers(rows[index]))
-                }
-                indices = list(firsts.values())
-            if self._is_stopped or len(indices) > self.calls_left:
+            new = {
+                key: k for key, k in firsts.items() if not self._serves(self.table.find(rows[k]))
+            }
+            ahead = {k for key, k in firsts.items() if self.table.is_ahead(key) and key not in new}
+            if self._is_stopped or len(new) + len(ahead) > self.calls_left:
                 raise OutOfCalls
-            self.ledger.calls += len(indices)
-            self._in_flight.update(firsts)
+            self.table.catch_up(firsts)
+            self.ledger.calls += len(new) + len(ahead)
+            self._in_flight.update(new)
         try:
-            yield indices
+            yield list(new.values()), ahead
         finally:
             with self._lock:
-                self._in_flight.difference_update(firsts)
+                self._in_flight.difference_update(new)
                 self._lock.notify_all()
 
-    def _without_a_solve(self, row: Array) -> Outcome:
-        if (outputs := self.extras.of(row)) is None:  # its failure has been counted
-            return Outcome(FINE, -math.inf, 0.0)
-        assert self._model.forward
-        solved = Solved(outputs, 0.0, self._model.forward.layout)
-        return self._judged(row, lambda: solved)._replace(extras=None)
+    def _serves(self, entry: Entry | None) -> bool:
+        """A solve that was stored without its outputs must be made again."""
+        return entry is not None and not (self.solver and entry.status == FINE and not entry.place)
 
-    def _outcomes(self, rows: Array) -> list[Outcome]:
-        found: list[Any] = [self._stored(row) for row in rows]
-        new = [index for index, outcome in enumerate(found) if outcome is None]
-        self.has_paid |= bool(new)
-        if self._dispatch is None and new:
-            with self._users_threads():
-                for index in new:
-                    answer = functools.partial(self._model.call, rows[index])
-                    found[index] = self._kept(rows[index], answer)
-                    self._tick(self.ledger.calls - len(rows) + index + 1)
-        elif new:
-            assert self._dispatch
-            futures = list(
-                map(self._stored_on_arrival, rows[new], self._dispatch.submit(rows[new]))
-            )
+    def _looked_up(self, row: Array, is_counted_anew: bool) -> Call:
+        """Under a forward model, the cheap likelihood is applied to the stored outputs."""
+        entry, forward = self.table.find(row), self._model.forward
+        assert entry
+        if forward and entry.place:
+            solved = Solved(entry.place.numbers(), entry.seconds, forward.layout)
+            return self._judged(row, lambda: solved)._replace(extras=None)
+        return Call(entry.status if is_counted_anew else FINE, entry.value, entry.seconds)
+
+    def _paid(self, rows: Array) -> list[Call]:
+        if not len(rows):
+            return []
+        self.has_paid = True
+        if self._dispatch:
+            futures = list(map(self._kept_on_arrival, rows, self._dispatch.submit(rows)))
             self._wait_for(futures, lambda left: self._tick(self.ledger.calls - left))
-            for index, future in zip(new, futures, strict=True):
-                found[index] = future.result()
+            return [future.result() for future in futures]
+        found = []
+        with self._users_threads():
+            for row in rows:
+                found.append(self._kept(row, functools.partial(self._model.call, row)))
+                self._tick(self.ledger.calls - len(rows) + len(found))
         return found
 
     def _wait_for(self, futures: "list[Future[Any]]", tick: Callable[[int], Any] = int) -> None:
@@ -233,21 +234,9 @@ class Calls:
                     future.result()
             tick(len(waiting))
 
-    def _stored(self, row: Array) -> Outcome | None:
-        if not self._folder or (outcome := self._folder.journal.take(row)) is None:
-            return None
-        if self._folder.retries_failures and outcome.status == FAILED:
-            return self.retried(row)
-        if self.solver and self.extras.key(row) not in self.extras:
-            place = self.extras.places_near(row[None])[0]
-            if place is None and outcome.status == FINE:  # it was stored without its outputs
-                return None
-            self.extras.add(row, place)
-        return outcome
-
-    def _stored_on_arrival(self, row: Array, sent: "Future[Returned]") -> "Future[Outcome]":
+    def _kept_on_arrival(self, row: Array, sent: "Future[Returned]") -> "Future[Call]":
         """By whichever thread the answer arrives in, so at once."""
-        outcome: Future[Outcome] = Future()
+        outcome: Future[Call] = Future()
 
         def settle(answer: "Future[Returned]") -> None:
             try:
@@ -258,10 +247,15 @@ class Calls:
         sent.add_done_callback(settle)
         return outcome
 
-    def _kept(self, row: Array, call: Callable[[], Returned]) -> Outcome:
+    def _kept(self, row: Array, call: Callable[[], Returned]) -> Call:
         outcome = self._judged(row, call)
-        self.keep(row, outcome)
+        self._keep(row, outcome)
         return outcome._replace(extras=None)  # a batch of them may not fit into memory
+
+    def _keep(self, row: Array, call: Call) -> None:
+        if call.extras is not None:
+            self._describe_extras()
+        self.table.add(row, call)
 
     def _describe_extras(self) -> None:
         with self._lock:
@@ -277,7 +271,7 @@ class Calls:
                 f"That takes {8e-3 * size:,.0f} MB of disk for every 1,000 calls."
             )
 
-    def _judged(self, row: Array, call: Callable[[], Returned]) -> Outcome:
+    def _judged(self, row: Array, call: Callable[[], Returned]) -> Call:
         model, extras = self._model, None
         try:
             returned = call()
@@ -289,7 +283,7 @@ class Calls:
             value, seconds, notes, _ = returned
             if value < math.inf:
                 self.ledger.notes += [text for text in notes if text not in self.ledger.notes]
-                return Outcome(FINE, value, seconds, extras)
+                return Call(FINE, value, seconds, extras)
             kind = "NaN" if math.isnan(value) else "+inf"
             cause = model.forward.explain(extras) if model.forward and extras is not None else None
             error: BaseException = SamplingError(
@@ -303,7 +297,10 @@ class Calls:
         except BaseException as raised:
             if not is_failure(raised):
                 raise
-            error, may_be_absurd = raised, is_domain_error(raised, self.best[0] > -math.inf)
+            error, may_be_absurd = (
+                raised,
+                is_domain_error(raised, self.ledger.best_value > -math.inf),
+            )
             error.add_note(f"The model was evaluated at {self._space.show(row)}")
         if not self._model.rejects_failures:
             advise(error)
@@ -312,7 +309,7 @@ class Calls:
         # Our own probes go where no posterior does, so the bulk decides whether this one counts.
         if len(self.errors) < 1000:
             self.errors[row.tobytes()] = error
-        return Outcome(FAILED, -math.inf, 0.0, extras)
+        return Call(FAILED, -math.inf, 0.0, extras)
 
     def _count_cheap_call(self) -> None:
         self.ledger.approx_evals += 1

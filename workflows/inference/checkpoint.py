@@ -1,16 +1,19 @@
-"""state.npz: the method's state after its last step, with what the run has counted so far."""
+"""state.npz: a cache of the method's state after its last step, with what the run has counted."""
 
 import json
 import zipfile
 from dataclasses import asdict, dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from daslice.kernels.inference.oracle import Oracle
-from daslice.kernels.inference.serialisation import decode, encode
+from daslice.kernels.arrays import Array
+from daslice.kernels.inference.cache import decode, encode
 from daslice.kernels.inference.state import State
 from daslice.workflows.store.cell_files import pack, unpack
+
+# What reading a file may raise that is damaged, or that another version wrote.
+UNREADABLE = (zipfile.BadZipFile, EOFError, OSError, KeyError, TypeError, ValueError, RuntimeError)
 
 
 @dataclass
@@ -20,26 +23,44 @@ class Ledger:
     calls: int = 0  # that the state has seen; checks of the model are not among them
     learning_calls: int = 0  # before the first kept draw
     approx_evals: int = 0
-    levels: int = 0
-    journal_bytes: int = 0  # later records are of a step that was not finished
+    journal_bytes: int = 0  # later records are of a step that was not stored
     failed: list[list[float]] = field(default_factory=list)  # rows
     notes: list[str] = field(default_factory=list)
-    best: list[float] = field(default_factory=list)  # a row, and then its log-likelihood
-    next_look: list[float] = field(default_factory=list)  # the n_eff asked for, and the steps due
-    # By the checksum of what `known=` gave: whether its outputs are this model's.
+    best_row: list[float] = field(default_factory=list)
+    best_value: float = -np.inf  # the highest log-likelihood so far, which is at that row
+    looked_for: int = 0  # the n_eff of the last look at the chains
+    next_look: float = 0.0  # the steps that they need before another look is worth its time
+    # By the checksum of what `known=` gave: whether those evaluations can stand for calls.
     known: dict[str, bool] = field(default_factory=dict)
 
 
-def packed(state: State, ledger: Ledger) -> bytes:
-    text = json.dumps(asdict(ledger)).encode()
-    return pack(encode(state) | {"ledger": np.frombuffer(text, np.uint8)})
+class RowDraws(NamedTuple):
+    """Exact draws in the user's own units."""
+
+    rows: Array  # on (chain, draw, element)
+    log_likelihoods: Array
 
 
-def unpacked(content: bytes, oracle: Oracle) -> tuple[State, Ledger] | None:
-    """None if it is damaged, or does not fit this model's approximations."""
+class Checkpoint(NamedTuple):
+    """All that a run goes on from."""
+
+    state: State
+    ledger: Ledger
+    earlier: RowDraws | None = None  # from before this state began
+
+
+def packed(checkpoint: Checkpoint, outside: dict[str, Any]) -> bytes:
+    state, ledger, earlier = checkpoint
+    arrays = encode(state, outside) | (earlier._asdict() if earlier else {})
+    return pack(arrays | {"ledger": np.frombuffer(json.dumps(asdict(ledger)).encode(), np.uint8)})
+
+
+def unpacked(content: bytes, outside: dict[str, Any]) -> Checkpoint | None:
+    """None if it is damaged, of another version, or refers to what `outside` no longer has."""
     try:
-        arrays: dict[str, Any] = unpack(content)
-        ledger = Ledger(**json.loads(arrays["ledger"].tobytes()))
-        return (decode(arrays, oracle), ledger) if ledger.levels == len(oracle.levels) else None
-    except (zipfile.BadZipFile, EOFError, OSError, KeyError, TypeError, ValueError, RuntimeError):
+        arrays = unpack(content)
+        state, ledger = decode(arrays, outside), Ledger(**json.loads(arrays["ledger"].tobytes()))
+    except UNREADABLE:
         return None
+    earlier = RowDraws(arrays["rows"], arrays["log_likelihoods"]) if "rows" in arrays else None
+    return Checkpoint(state, ledger, earlier)

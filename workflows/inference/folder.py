@@ -1,9 +1,8 @@
-"""The folder of `infer(out=...)`: what the run is, its evaluations, its state and its draws."""
+"""The folder of `infer(out=...)`: what the run is, its evaluations, its summary and its draws."""
 
-import functools
 import json
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import asdict
 from pathlib import Path
 from typing import Any
@@ -12,34 +11,37 @@ import numpy as np
 import xarray as xr
 
 from daslice.kernels.arrays import Array
-from daslice.kernels.errors import InputError, SweepError
-from daslice.kernels.inference.state import Plan
-from daslice.kernels.target.noise import GaussianNoise
-from daslice.workflows.inference.extras import Extras, Place
-from daslice.workflows.inference.journal import FINE, Journal, Outcome
+from daslice.kernels.errors import InputError, SweepError, option
+from daslice.kernels.inference.settings import Goal
+from daslice.workflows.inference import migrations
+from daslice.workflows.inference.checkpoint import UNREADABLE, RowDraws
+from daslice.workflows.inference.journal import CHECK, FAILED, FINE, Call, Journal, Place
 from daslice.workflows.inference.manifest import (
     FORMAT_VERSION,
     JOURNAL,
     MANIFEST,
-    approximations_differ,
     differences,
     new_manifest,
     read_manifest,
     refusal,
 )
 from daslice.workflows.inference.model import InferredModel
-from daslice.workflows.inference.space import LOG_LIKELIHOOD
+from daslice.workflows.inference.nearby import NearbyRows
+from daslice.workflows.inference.space import LOG_LIKELIHOOD, Space
+from daslice.workflows.inference.summary import Summary
+from daslice.workflows.inference.table import Entry, Stored
 from daslice.workflows.inference.verification import changed_value, same_extras
 from daslice.workflows.results.outputs import DATA, OUTPUTS, SD
 from daslice.workflows.results.reader import DRAWS, Results, write_dataset
-from daslice.workflows.store.cell_files import pack, unpack
 from daslice.workflows.store.folder import Store
 
-_EARLIER, _STATE = "earlier.npz", "state.npz"
+_STATE, _SUMMARY = "state.npz", "summary.npz"
 _DRAWS_FORMAT = 1  # the dataset is laid out as it was in format 1
 
 
 class Folder:
+    """An open folder, whose lock this run holds."""
+
     def __init__(
         self,
         store: Store,
@@ -48,116 +50,145 @@ class Folder:
         old: dict[str, Any],
         new: dict[str, Any],
     ) -> None:
-        self._store, self._model, self._manifest = store, model, old
+        self._store, self._model, self.manifest = store, model, old
         self.journal = journal
-        self._checks: list[tuple[Array, Outcome]] = []
         self._code_differs = old["model"] != new["model"]
-        self.approximations_changed = approximations_differ(old, new)
-        plan = old["plan"]
-        self.plan = Plan(**new["plan"] | {key: plan[key] for key in ("seed", "n_eff", "chains")})
-        self.renewals = old.get("renewals", plan.get("renewals", 0))
+        kept = {key: old["plan"][key] for key in ("seed", "n_eff", "chains")}
+        self.goal = Goal(**new["plan"] | kept)
+        self.renewals = old.get("renewals", old["plan"].get("renewals", 0))
         has_given_up = new["rejects"] and not old["rejects"]
         self.retries_failures = not has_given_up and (
             old["ended_in_failure"]
             or any(old[key] != new[key] for key in ("rejects", "timeout", "model"))
         )
-        self._settings = {
-            key: new[key] for key in ("rejects", "timeout", "model", "approximations")
-        }
+        self.settings = {key: new[key] for key in ("rejects", "timeout", "model", "approximations")}
 
-    @property
-    def is_of_format_1(self) -> bool:
-        """It becomes one of format 2 with its first state."""
-        return bool(self._manifest["format_version"] == 1)
-
-    @property
-    def has_released_draws(self) -> bool:
-        """Draws of format 1 stay until new ones replace them."""
-        return not self._manifest.get("draws_have_state")
-
-    def verify(self, evaluate: Callable[[Array], Outcome], note: Callable[[str], None]) -> None:
+    def verify(self, evaluate: Callable[[Array], Call], note: Callable[[str], None]) -> None:
         """Refuse a model whose values changed. Even the same code may read a file that did."""
+        checks: dict[bytes, Call] = {}
+
+        def checked(row: Array) -> Call:
+            checks[row.tobytes()] = evaluate(row)
+            return checks[row.tobytes()]
+
         show = self._model.space.show
-
-        def checked(row: Array) -> Outcome:
-            self._checks.append((row, outcome := evaluate(row)))
-            return outcome
-
         if change := changed_value(self.journal, checked, show, thoroughly=self._code_differs):
             raise refusal(self._store.path, [change])
-        if self._code_differs:
+        if self._code_differs and checks:
             note(
                 "The model's code or data differ from the stored run's, but the log-likelihood "
                 "is the same at the stored points that were checked, so the run goes on."
             )
-        if self.journal.damaged:
-            note(f"{self.journal.damaged:,} stored evaluations are damaged, and are left out.")
+        if damaged := self.journal.stored.damaged:
+            note(f"{damaged:,} stored evaluations are damaged, and are left out.")
+        self._verify_extras(checks, note)
 
-    def recall_extras(self, extras: Extras, note: Callable[[str], None]) -> None:
-        """After `verify`. A model may keep its values, and yet change its outputs."""
-        model, form = self._model, self._manifest.get("extras")
-        stored = list(self.journal.extras(self._manifest.get("extras_from", 0)))
-        have_changed = self._extras_differ(stored)
+    def _verify_extras(self, checks: dict[bytes, Call], note: Callable[[str], None]) -> None:
+        """A model may keep its values, and yet change its outputs."""
+        model, form, records = self._model, self.manifest.get("extras"), self.journal.stored
+        places = {
+            records.rows[k].tobytes(): place
+            for k, place in enumerate(self._places())
+            if place and not records.has_residuals[k]
+        }
+        have_changed = self._code_differs and any(
+            not same_extras(places[row].numbers(), call.extras)
+            for row, call in checks.items()
+            if row in places
+        )
         if form and model.extras_form is None and not have_changed:
             model.adopt_extras(form)
-        if stored and (have_changed or form not in (None, model.extras_form)):
+        if places and (have_changed or form not in (None, model.extras_form)):
             note("The model's outputs or derived values have changed, so stored ones are not used.")
             self.update(extras_from=self.journal.size, extras=model.extras_form)
-            return
-        recall(extras, stored, model)
 
-    def _extras_differ(self, stored: list[tuple[Array, Place, bool]]) -> bool:
-        places = {row.tobytes(): place for row, place, is_old in stored if not is_old}
-        return self._code_differs and any(
-            not same_extras(place.numbers(), outcome.extras)
-            for row, outcome in self._checks
-            if (place := places.get(row.tobytes()))
-        )
+    def _places(self) -> list[Place | None]:
+        """Of each stored record's extras, where they are still this model's."""
+        records, first = self.journal.stored, self.manifest.get("extras_from", 0)
+        pairs = zip(records.places, records.starts, strict=True)
+        return [place if start >= first else None for place, start in pairs]
 
-    def begin(self) -> None:
-        """Once the model is verified, and what changed about it has been acted on."""
-        self.update(**self._settings)
+    def evaluations(self, ahead_from: float) -> Iterator[Stored]:
+        """The stored calls. Failures are left out where they may now succeed."""
+        records = self.journal.stored
+        to_outputs = migrations.residuals_to_outputs(self._model.forward)
+        first_failure = self.manifest.get("failures_from", 0)
+        for k, place in enumerate(self._places()):
+            status, start = int(records.statuses[k]), records.starts[k]
+            is_ahead = bool(start >= ahead_from)
+            is_retried = start < first_failure or (is_ahead and self.retries_failures)
+            if status == CHECK or (status == FAILED and is_retried):
+                continue
+            place = to_outputs(place) if place and records.has_residuals[k] else place
+            entry = Entry(status, float(records.values[k]), float(records.seconds[k]), place)
+            yield Stored(records.rows[k], entry, is_ahead)
 
     def stored_state(self) -> bytes | None:
         path = self._store.path / _STATE
         return path.read_bytes() if path.exists() else None
 
-    def write_state(self, content: bytes) -> None:
-        self._store.write(self._store.path / _STATE, content)
-        self.update(format_version=FORMAT_VERSION, plan=asdict(self.plan), renewals=self.renewals)
+    def stored_summary(self) -> Summary | None:
+        return read_summary(self._store.path, self._model.space)
 
-    def renew(self, keeps_draws: bool) -> Array | None:
-        """Before a new state. Returns the draws that it may add to."""
-        self.renewals += 1
-        if not keeps_draws:
-            self.drop_earlier_draws()
-            self.drop_draws()
-        elif self._manifest["draws_stand"] and (stored := self.stored_draws()) is not None:
-            parts = [stored[name].values for name in self._model.space.shapes]
-            rows = np.concatenate([p.reshape(*p.shape[:2], -1) for p in parts], axis=2)
-            earlier = {"rows": rows}
-            if LOG_LIKELIHOOD in stored.coords and stored[LOG_LIKELIHOOD].ndim:
-                earlier["values"] = stored[LOG_LIKELIHOOD].values
-            self._store.write(self._store.path / _EARLIER, pack(earlier))
-        return self.earlier_draws()
+    def standing_draws(self, summary: Summary | None) -> RowDraws | None:
+        """The exact draws that a new state may add to: the summary's, or any later written ones."""
+        summarised = summary.draws if summary else None
+        if not (self._store.path / _SUMMARY).exists():
+            summarised = self._draws_of_format_2(summarised)
+        stored = self.stored_draws() if self.manifest["draws_stand"] else None
+        written = None if stored is None else self.rows_of(stored)
+        return max(filter(None, [written, summarised]), key=lambda d: d.rows.shape[1], default=None)
 
-    def earlier_draws(self) -> Array | None:
-        """The rows that were kept before the present state began, each with its log-likelihood."""
-        if not (path := self._store.path / _EARLIER).exists():
+    def _draws_of_format_2(self, of_its_state: RowDraws | None) -> RowDraws | None:
+        """Only the manifest says whether its state's chains had warned."""
+        parts = []
+        with suppress(*UNREADABLE):
+            if earlier := migrations.earlier_draws(self._store.path):
+                parts.append(self._with_values(*earlier))
+        has_warned = self.manifest.get("draws_have_state") and not self.manifest["draws_stand"]
+        if of_its_state and not has_warned:
+            parts.append(of_its_state)
+        if not parts:
             return None
-        rows = (earlier := unpack(path.read_bytes()))["rows"]
-        if (values := earlier.get("values")) is None:  # format 1
-            values = self.journal.values_at(rows.reshape(-1, rows.shape[2]))
-        return np.concatenate([rows, values.reshape(*rows.shape[:2], 1)], axis=2)
+        return RowDraws(*(np.concatenate(own, axis=1) for own in zip(*parts, strict=True)))
 
-    def drop_earlier_draws(self) -> None:
-        (self._store.path / _EARLIER).unlink(missing_ok=True)
+    def rows_of(self, draws: xr.Dataset) -> RowDraws:
+        parts = [draws[name].values for name in self._model.space.shapes]
+        rows = np.concatenate([part.reshape(*part.shape[:2], -1) for part in parts], axis=2)
+        has_values = LOG_LIKELIHOOD in draws.coords and draws[LOG_LIKELIHOOD].ndim
+        return self._with_values(rows, draws[LOG_LIKELIHOOD].values if has_values else None)
+
+    def _with_values(self, rows: Array, values: Array | None) -> RowDraws:
+        """Where the draws lack their log-likelihoods, the journal has them."""
+        if values is None:
+            records = self.journal.stored
+            fine = records.statuses == FINE
+            nearest = NearbyRows(records.rows[fine]).nearest(rows.reshape(-1, rows.shape[2]))
+            values = np.append(records.values[fine], np.nan)[nearest].reshape(rows.shape[:2])
+        return RowDraws(rows, values)
+
+    def write_checkpoint(self, summary: bytes, state: bytes) -> None:
+        """An older format becomes the present one here, once its summary is safe."""
+        self._store.write(self._store.path / _SUMMARY, summary)
+        entries: dict[str, Any] = {"plan": asdict(self.goal), "renewals": self.renewals}
+        if self.manifest["format_version"] != FORMAT_VERSION:
+            entries |= {"format_version": FORMAT_VERSION, "ending": self.ending()}
+        self.update(**entries)
+        self._store.write(self._store.path / _STATE, state)
+        (self._store.path / migrations.EARLIER).unlink(missing_ok=True)
 
     def stored_draws(self) -> xr.Dataset | None:
         try:
             return Results(self._store.path).open(DRAWS)
         except (InputError, SweepError):  # damaged, and derived from the state anyway
             return None
+
+    def ending(self) -> dict[str, Any] | None:
+        """How the run that wrote the stored draws ended. None if it was stopped, or still ran."""
+        if "ending" in self.manifest:
+            return self.manifest["ending"]
+        draws = self.stored_draws()
+        return None if draws is None else migrations.ending_of(draws)
 
     def write_draws(self, result: xr.Dataset) -> None:
         if self._model.keeps_outputs == "unstored":
@@ -167,59 +198,60 @@ class Folder:
     def drop_draws(self) -> None:
         self._store.discard(self._store.path / DRAWS)
 
+    def drop_all_but_the_journal(self) -> None:
+        """They are of another posterior. The journal's failures are not used again either."""
+        self.drop_draws()
+        for name in (_SUMMARY, _STATE, migrations.EARLIER):
+            (self._store.path / name).unlink(missing_ok=True)
+        self.update(failures_from=self.journal.size, renewals=self.renewals + 1)
+
     def update(self, **entries: Any) -> None:
-        if self._manifest | entries != self._manifest:
-            self._manifest |= entries
-            content = json.dumps(self._manifest, indent=1).encode()
+        if self.manifest | entries != self.manifest:
+            self.manifest |= entries
+            content = json.dumps(self.manifest, indent=1).encode()
             self._store.write(self._store.path / MANIFEST, content)
 
 
-def recall(extras: Extras, stored: list[tuple[Array, Place, bool]], model: InferredModel) -> None:
-    """The residuals of format 1 are turned back into outputs, if the noise is independent."""
-    forward, data, sd = model.forward, np.empty(0), np.empty(0)
-    if isinstance(forward, GaussianNoise) and any(is_old for _, _, is_old in stored):
-        data, sd = forward.data, forward.noise(None)
-        data = data if np.allclose(forward.whitened(data + sd, None), 1) else data[:0]
-
-    def outputs(read: Callable[[int, int], Array], start: int, size: int) -> Array:
-        return data + sd * read(start, size)
-
-    for row, place, is_old in stored:
-        if not is_old:
-            extras.add(row, place)
-        elif place.size == len(data):
-            extras.add(row, place._replace(read=functools.partial(outputs, place.read)))
+def read_summary(folder: Path, space: Space) -> Summary | None:
+    """None if it is damaged, or of format 1. It takes no lock."""
+    with suppress(*UNREADABLE, AttributeError):
+        if (folder / _SUMMARY).exists():
+            return Summary.unpacked((folder / _SUMMARY).read_bytes())
+        return migrations.summary_of_format_2((folder / _STATE).read_bytes(), space)
+    return None
 
 
 @contextmanager
 def open_folder(
-    path: Path, model: InferredModel, plan: Plan, is_seeded: bool, timeout: float | None
+    path: Path, model: InferredModel, goal: Goal, is_seeded: bool, timeout: float | None
 ) -> Iterator[Folder]:
-    """An old folder keeps its plan, so that a larger n_eff only adds draws."""
+    """An old folder keeps its goal, so that a larger n_eff only adds draws."""
     store = Store(path.expanduser())
-    new = new_manifest(model, plan, timeout)
+    new = new_manifest(model, goal, timeout)
     with store.locked():
         old = read_manifest(store)
         journal = _journal_with_a_value(store, len(old["parameters"])) if old else None
         if old is None or journal is None:
-            for name in (JOURNAL, _STATE):
+            for name in (JOURNAL, _STATE, _SUMMARY):
                 (store.path / name).unlink(missing_ok=True)
             store.write(store.path / MANIFEST, json.dumps(new).encode())
             old, journal = dict(new), Journal(store.path / JOURNAL, model.space.row_size)
-        elif changes := differences(old, new, is_seeded):
-            journal.__exit__()
-            raise refusal(store.path, changes)
-        folder = Folder(store, model, journal, old, new)
-        try:
-            yield folder
-        finally:
-            folder.journal.__exit__()
+        with journal:
+            if changes := differences(old, new, is_seeded):
+                raise refusal(store.path, changes)
+            yield Folder(store, model, journal, old, new)
 
 
 def _journal_with_a_value(store: Store, dim: int) -> Journal | None:
     """If every call so far has failed, a corrected one may have the folder."""
     journal = Journal(store.path / JOURNAL, dim)
-    if (journal.statuses == FINE).any() or (store.path / DRAWS).exists():
+    if (journal.stored.statuses == FINE).any():
         return journal
     journal.__exit__()
+    if (store.path / DRAWS).exists():
+        raise SweepError(
+            f"{store.path / JOURNAL} is lost or empty, so nothing can show that the draws beside "
+            f"it are of this model. Restore it from a copy, or choose another {option('out')}. "
+            "daslice.load still opens the draws."
+        )
     return None

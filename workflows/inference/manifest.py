@@ -6,21 +6,25 @@ from pathlib import Path
 from typing import Any
 
 from daslice.kernels.errors import SweepError, option
-from daslice.kernels.inference.state import Plan
+from daslice.kernels.inference.settings import Goal
 from daslice.workflows.inference.model import InferredModel
 from daslice.workflows.inference.verification import agree
 from daslice.workflows.results.reader import DRAWS
 from daslice.workflows.store.folder import Store, check_format
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 MANIFEST, JOURNAL = "inference.json", "evaluations.bin"
 
 
-def new_manifest(model: InferredModel, plan: Plan, timeout: float | None) -> dict[str, Any]:
+class DamagedManifest(SweepError):
+    """The journal beside it may still be whole."""
+
+
+def new_manifest(model: InferredModel, goal: Goal, timeout: float | None) -> dict[str, Any]:
     space = model.space
     return {
         "format_version": FORMAT_VERSION,
-        "plan": asdict(plan),
+        "plan": asdict(goal),
         "parameters": space.labels,
         "prior": space.signature(),
         "starts": space.rows(space.starts()).ravel().tolist(),
@@ -31,6 +35,7 @@ def new_manifest(model: InferredModel, plan: Plan, timeout: float | None) -> dic
         "ended_in_failure": False,
         "draws_stand": False,
         "renewals": 0,
+        "ending": None,
     }
 
 
@@ -44,7 +49,10 @@ def read_manifest(store: Store) -> dict[str, Any] | None:
         manifest = json.loads(path.read_bytes())
         version = int(manifest["format_version"])
     except (ValueError, KeyError, TypeError) as error:
-        raise SweepError(f"{path} is damaged ({error!r}). Restore it from a copy.") from None
+        raise DamagedManifest(
+            f"{path} is damaged ({error!r}). Restore it from a copy, or choose another "
+            f"{option('out')} and give this folder as known=, which uses its evaluations."
+        ) from None
     check_format(version, store.path, FORMAT_VERSION)
     return manifest
 
@@ -52,12 +60,7 @@ def read_manifest(store: Store) -> dict[str, Any] | None:
 def differences(old: dict[str, Any], new: dict[str, Any], is_seeded: bool) -> list[str]:
     if old["parameters"] != new["parameters"]:
         return [f"the parameters: were {', '.join(old['parameters'][:20])}"]
-    changes = [
-        f"the prior of {label}"
-        for label, values in old["prior"].items()
-        if not agree(values, new["prior"][label], values)
-    ]
-    dim = len(old["parameters"])
+    changes, dim = changed_priors(old["prior"], new["prior"]), len(old["parameters"])
     if not changes and not all(
         agree(old["starts"][k::dim], new["starts"][k::dim], old["prior"][label])
         for k, label in enumerate(old["parameters"])
@@ -69,15 +72,16 @@ def differences(old: dict[str, Any], new: dict[str, Any], is_seeded: bool) -> li
     return changes[:20]
 
 
-def approximations_differ(old: dict[str, Any], new: dict[str, Any]) -> bool:
-    if "approximations" not in old:  # the first release had one fingerprint for all levels
-        return bool(old["model"] != new["model"])
-    return bool(old["approximations"] != new["approximations"])
+def changed_priors(old: dict[str, list[float]], new: dict[str, list[float]]) -> list[str]:
+    """Given two signatures of the same parameters."""
+    changed = [label for label, values in old.items() if not agree(values, new[label], values)]
+    return [f"the prior of {label}" for label in changed]
 
 
 def refusal(path: Path, changes: list[str]) -> SweepError:
     return SweepError(
         f"{path} holds evaluations of a different model or run. What differs:\n"
         + "".join(f"  - {change}\n" for change in changes)
-        + f"Nothing was changed. Undo that to go on here, or choose another {option('out')}."
+        + f"Nothing was changed. Undo that to go on here, or choose another {option('out')}. If "
+        "the log-likelihood is the same, known= this folder lets a new run use its evaluations."
     )

@@ -12,7 +12,7 @@ import numpy as np
 
 from daslice.kernels.arrays import Array, as_number
 from daslice.kernels.errors import InputError, SamplingError
-from daslice.kernels.inference.sample.stopping import Standing, standing
+from daslice.kernels.inference.standing import Standing, standing
 from daslice.kernels.surrogates.density import Level
 from daslice.kernels.target.failures import advise, is_domain_error, is_failure
 from daslice.kernels.target.forward import ForwardModel

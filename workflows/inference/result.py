@@ -3,19 +3,19 @@
 import json
 import math
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
 
 from daslice.kernels.arrays import Array
-from daslice.kernels.inference import loop
-from daslice.kernels.inference.check.evidence import UNKNOWN, Evidence
+from daslice.kernels.inference import answer
+from daslice.kernels.inference.evidence import UNKNOWN, Evidence
 from daslice.kernels.inference.modes import Mode, modes_of
-from daslice.kernels.inference.sample.independence import IndependenceChains
 from daslice.kernels.surrogates.density import log_prior
+from daslice.kernels.surrogates.surrogate import Regression
 from daslice.kernels.target.names import element_names
-from daslice.workflows.inference.extras import Place
+from daslice.workflows.inference.journal import Place
 from daslice.workflows.inference.model import InferredModel
 from daslice.workflows.inference.result_warnings import (
     on_failures,
@@ -26,92 +26,106 @@ from daslice.workflows.inference.result_warnings import (
 )
 from daslice.workflows.inference.sampling import LEAST_N_EFF, Sampling
 from daslice.workflows.inference.space import LOG_LIKELIHOOD, Space
-from daslice.workflows.inference.surrogate_answer import (
-    emulated_places,
-    emulator_of,
-    is_better,
-    surrogate_answer,
-)
 from daslice.workflows.results.outputs import DATA, OUTPUTS, SD, with_outputs
 
 _MOST_OPTIMA = 50
 
 
-def result_of(
-    sampling: Sampling, n_eff: int, is_final: bool = True
-) -> tuple[xr.Dataset, list[str]]:
-    """One that is not final has exact draws, and leaves out the evidence, which may be costly."""
+class Result(NamedTuple):
+    """What `infer` returns, and the warnings that it raises."""
+
+    draws: xr.Dataset
+    warnings: list[str]
+
+
+def result_of(sampling: Sampling, n_eff: int, is_final: bool = True) -> Result:
+    """One that is not final has exact draws, and leaves out the evidence and the outputs."""
     if is_final and _surrogate_answers(sampling, n_eff):
         return _of_surrogate(sampling)
     model, calls, state = sampling.model, sampling.calls, sampling.state
-    space, chains = model.space, state.chains if state.draws else None
-    if sampling.has_draws:
-        columns = sampling.columns()
+    space, chains, draws = model.space, state.chains if state.steps else None, sampling.row_draws()
+    if draws:
+        columns, log_likelihoods = sampling.columns(), draws.log_likelihoods
     else:
-        columns = model.with_quantities(np.tile(calls.best[1], (state.plan.chains or 1, 1, 1)))
+        rows = np.tile(_best_row(sampling), (state.goal.chains or 1, 1, 1))
+        columns = model.with_quantities(rows)
+        log_likelihoods = np.full(rows.shape[:2], calls.ledger.best_value)
     shortfall = sampling.shortfall if is_final else "the run has not finished"
-    points = sampling.points()[:, :-1] if chains else None
-    proposal = chains.proposal if isinstance(chains, IndependenceChains) else None
-    modes = modes_of(state, points, proposal)
+    points = sampling.points() if chains else None
+    modes = modes_of(state, points, state.learning.tuner.proposal if state.learning else None)
     warnings = [
-        *on_length(shortfall, model, columns if sampling.has_draws else None, n_eff),
-        *loop.warnings(state, modes, of_chains=True),
+        *on_length(shortfall, model, columns if draws else None, n_eff),
+        *answer.warnings(state, modes, of_chains=True),
         *calls.ledger.notes,
     ]
     method = "No sampling: the run ended before it."
     if chains and points is not None:
-        log_likelihoods = state.posterior.log_likelihoods_above(sampling.points()[:, -1].min())
-        warnings += on_values(log_likelihoods, space, columns, points)
+        in_bulk = state.evaluations.log_likelihoods_above(chains.states.log_exact.min())
+        warnings += on_values(in_bulk, space, columns, points)
         warnings += on_failures(calls.failed, model, points)
-        method = f"{chains.method}.{_count_of(modes)}"
-    evidence = chains.evidence() if chains and calls.prior and is_final else UNKNOWN
-    dataset, gaps = dataset_of(sampling, columns, is_final)
-    dataset.attrs.update(method=method, draws_from="posterior")
+        method = f"{chains.kernel.method}.{_count_of(modes)}"
+    evidence = answer.chains_evidence(state) if calls.prior and is_final else UNKNOWN
+    dataset, gaps = exact_dataset(sampling, columns, log_likelihoods, is_final)
+    route = state.learning.route if state.learning else "none"
+    dataset.attrs.update(method=method, route=route, draws_from="posterior")
     return _with_facts(dataset, sampling, evidence, modes, [*warnings, *gaps])
 
 
 def _surrogate_answers(sampling: Sampling, n_eff: int) -> bool:
     if sampling.has_met_tolerance:
         return True
-    if not sampling.shortfall or sampling.earlier is not None:
+    if not sampling.shortfall or sampling.earlier:
         return False
     reached = sampling.model.standing(sampling.columns()) if sampling.has_draws else None
     if reached and reached.share_done(max(n_eff, LEAST_N_EFF)) >= 1:
         return False
-    return is_better(sampling.state, reached.n_eff[0] if reached else 0.0)
+    return answer.is_surrogate_better(sampling.state, reached.n_eff[0] if reached else 0.0)
 
 
-def _of_surrogate(sampling: Sampling) -> tuple[xr.Dataset, list[str]]:
+def _of_surrogate(sampling: Sampling) -> Result:
     model, calls, state = sampling.model, sampling.calls, sampling.state
-    space, answer = model.space, surrogate_answer(state)
-    points, proposal = answer.points, answer.checked.proposal
+    space, found = model.space, answer.surrogate_answer(state)
+    points, proposal = found.points, found.checked.proposal
     sampling.stop_on_a_failure_near(points)
     rows = space.rows(points)
-    columns = sampling.with_quantities(rows.reshape(answer.chains, -1, space.row_size))
-    outputs = None
-    places: Sequence[Place | None] = [None] * len(rows)
-    if emulator := emulator_of(state) if model.keeps_outputs or model.derived else None:
-        outputs = emulator.outputs(points) if model.keeps_outputs else None
-        places = emulated_places(emulator, points)
-    dataset = _dataset(model, columns, answer.log_likelihoods, places, outputs)
+    columns = sampling.with_quantities(rows.reshape(found.chains, -1, space.row_size))
+    emulator = answer.emulator_of(state) if model.keeps_outputs or model.derived else None
+    outputs = emulator.outputs(points) if emulator and model.keeps_outputs else None
+    places = _emulated_places(emulator, points, model.extras_size)
+    dataset = _dataset(model, columns, found.log_likelihoods, places, outputs)
     modes = modes_of(state, points, proposal)
-    lowest = float((answer.log_likelihoods + log_prior(calls.prior, points)).min())
+    lowest = float((found.log_likelihoods + log_prior(calls.prior, points)).min())
     warnings = [
-        *on_surrogate(sampling.shortfall, answer, model, bool(emulator)),
-        *loop.warnings(state, modes, of_chains=False),
+        *on_surrogate(sampling.shortfall, found, model, bool(emulator)),
+        *answer.warnings(state, modes, of_chains=False),
         *calls.ledger.notes,
-        *on_values(state.posterior.log_likelihoods_above(lowest), space, columns, points),
+        *on_values(state.evaluations.log_likelihoods_above(lowest), space, columns, points),
         *on_failures(calls.failed, model, points),
     ]
     dataset.attrs.update(
         method=f"Independent draws from {proposal.fit.description}, checked by "
-        f"{len(answer.checked.rows):,} exact calls.{_count_of(modes)}",
+        f"{found.checked.count:,} exact calls.{_count_of(modes)}",
+        route=found.checked.route,
         draws_from="surrogate",
-        surrogate_error=answer.error,
+        surrogate_error=found.error,
     )
-    return _with_facts(
-        dataset, sampling, answer.evidence if calls.prior else UNKNOWN, modes, warnings
-    )
+    evidence = found.evidence if calls.prior else UNKNOWN
+    return _with_facts(dataset, sampling, evidence, modes, warnings)
+
+
+def _emulated_places(emulator: Regression | None, points: Array, size: int) -> list[Place | None]:
+    """The outputs at each point, which are only worked out when they are read."""
+
+    def read(row: int, _: int) -> Array:
+        outputs = emulator.outputs(points[row : row + 1]) if emulator else None
+        assert outputs is not None
+        return outputs[0]
+
+    return [Place(read, row, size) if emulator else None for row in range(len(points))]
+
+
+def _best_row(sampling: Sampling) -> Array:
+    return np.array(sampling.calls.ledger.best_row or np.zeros(sampling.model.space.row_size))
 
 
 def _count_of(modes: list[Mode]) -> str:
@@ -125,36 +139,35 @@ def _with_facts(
     evidence: Evidence,
     modes: list[Mode],
     warnings: list[str],
-) -> tuple[xr.Dataset, list[str]]:
+) -> Result:
     state, ledger, space = sampling.state, sampling.calls.ledger, sampling.model.space
-    best, row = sampling.calls.best
-    return dataset.assign_attrs(
-        seed=state.plan.seed,
+    draws = dataset.assign_attrs(
+        seed=state.goal.seed,
         total_exact_evals=ledger.calls,
-        learning_exact_evals=ledger.learning_calls if state.draws else ledger.calls,
+        learning_exact_evals=ledger.learning_calls if state.steps else ledger.calls,
         approx_evals=ledger.approx_evals,
         failed_evals=len(ledger.failed),
         log_evidence=float(evidence.log),
         log_evidence_error=float(evidence.error),
-        best_point=json.dumps(_point(space, row, best)),
+        best_point=json.dumps(_point(space, _best_row(sampling), ledger.best_value)),
         optima=json.dumps([_optimum(sampling, mode) for mode in modes[:_MOST_OPTIMA]]),
         choices=json.dumps(state.choices),
         warnings=json.dumps(warnings),
-    ), warnings
+    )
+    return Result(draws, warnings)
 
 
-def dataset_of(
-    sampling: Sampling, columns: Array, is_final: bool = True
-) -> tuple[xr.Dataset, list[str]]:
+def exact_dataset(
+    sampling: Sampling, columns: Array, log_likelihoods: Array, is_final: bool = True
+) -> Result:
     """The draws with what their evaluations gave, and a warning if some of that is lost."""
-    model, extras = sampling.model, sampling.calls.extras
+    model, table = sampling.model, sampling.calls.table
     rows = columns[:, :, : model.space.row_size].reshape(-1, model.space.row_size)
     has_outputs = bool(model.keeps_outputs and model.extras_size and is_final)
-    places = extras.places_near(rows) if model.derived or has_outputs else []
-    best = np.full(columns.shape[:2], sampling.calls.best[0])
-    values = sampling.log_likelihoods() if sampling.has_draws else best
-    outputs = extras.at(rows, model.extras_size) if model.forward and has_outputs else None
-    return _dataset(model, columns, values, places, outputs), on_gaps(places.count(None), model)
+    places = table.places(rows) if model.derived or has_outputs else []
+    outputs = table.at(rows, model.extras_size) if model.forward and has_outputs else None
+    dataset = _dataset(model, columns, log_likelihoods, places, outputs)
+    return Result(dataset, on_gaps(places.count(None), model))
 
 
 def _dataset(
@@ -194,7 +207,7 @@ def _derived(model: InferredModel, rows: Array, places: Sequence[Place | None], 
 
 
 def _optimum(sampling: Sampling, mode: Mode) -> dict[str, Any]:
-    landscape, space = sampling.state.search.landscape, sampling.model.space
+    landscape, space = sampling.state.search.multistart.landscape, sampling.model.space
     centre = mode.optimum.frame.centre[None]
     value = mode.optimum.value - float(landscape.log_prior(centre)[0])
     mass = None if math.isnan(mode.mass) else mode.mass

@@ -5,12 +5,12 @@ from scipy import special
 
 from daslice.kernels.arrays import Array
 from daslice.kernels.checks.rounding import grid_doubt, rounding_doubt
-from daslice.kernels.inference.sample.stopping import LEAST_STEPS
+from daslice.kernels.inference.answer import SurrogateAnswer
 from daslice.kernels.inference.search.multistart import FLOOR
+from daslice.kernels.inference.standing import LEAST_STEPS
 from daslice.kernels.target.failures import ADVICE, bordering
 from daslice.workflows.inference.model import InferredModel
 from daslice.workflows.inference.space import Space
-from daslice.workflows.inference.surrogate_answer import SurrogateAnswer
 
 _MEASURABLE = 0.5  # of a surrogate's error. Beyond, a few fresh points carry all the weight
 
@@ -53,7 +53,7 @@ def on_surrogate(
             caveat = " An error so large cannot be measured: it may be far larger. Do not use them."
         texts.append(
             f"These draws are from a surrogate, not the exact posterior, because {shortfall}. By "
-            f"{len(answer.checked.rows):,} exact calls, a mean or a tail probability may be off by "
+            f"{answer.checked.count:,} exact calls, a mean or a tail probability may be off by "
             f"{answer.error:.2g} of its sd.{caveat}"
         )
     if (model.derived or model.keeps_outputs is True) and not is_emulated:

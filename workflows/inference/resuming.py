@@ -1,58 +1,82 @@
-"""From a folder to the state that a run goes on from."""
+"""From a folder to the checkpoint that a run goes on from."""
 
-from collections.abc import Callable
+import json
+import math
+from collections.abc import Callable, Sequence
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from daslice.kernels.arrays import Array
-from daslice.kernels.inference import loop
-from daslice.kernels.inference.sample.subchains import Subchains
-from daslice.kernels.inference.state import Plan, State
+from daslice.kernels.inference.settings import Settings
+from daslice.kernels.inference.state import State
 from daslice.workflows.inference.calls import Calls
-from daslice.workflows.inference.checkpoint import Ledger, unpacked
+from daslice.workflows.inference.checkpoint import Checkpoint, Ledger, unpacked
 from daslice.workflows.inference.folder import Folder
 from daslice.workflows.inference.journal import CHECK, FAILED, FINE
+from daslice.workflows.inference.manifest import FORMAT_VERSION
 from daslice.workflows.inference.space import Space
+from daslice.workflows.inference.table import Stored
 
 _RETRIED = 12  # stored failures, the nearest to the best point
 
 
-def resumed(folder: Folder, calls: Calls, space: Space, note: Callable[[str], None]) -> State:
-    """The stored state. Failing that, a new one that knows all stored evaluations."""
-    content, journal = folder.stored_state(), folder.journal
-    loaded = unpacked(content, calls) if content else None
-    if loaded is None and (content or folder.is_of_format_1):
-        if content:
-            note("The stored state cannot be used. The run goes on from its evaluations and draws.")
-        failed = journal.rows[journal.statuses == FAILED]
-        has_passed = folder.retries_failures and _has_passed(failed, folder, calls)
-        return _renewed(folder, calls, space, None if has_passed else failed)
-    if loaded is None:  # it was ended in its first step
-        return State.new(calls, folder.plan, space.starts())
-    state, calls.ledger = loaded
-    journal.offer_from(calls.ledger.journal_bytes)
-    failed = np.reshape(calls.ledger.failed, (-1, len(space.labels)))
-    if folder.retries_failures and _has_passed(failed, folder, calls):
+def resumed(
+    folder: Folder, calls: Calls, space: Space, settings: Settings, note: Callable[[str], None]
+) -> tuple[Checkpoint, bool]:
+    """The cached checkpoint, or else a new one that knows all that the format holds.
+
+    Also says whether it is such a new one.
+    """
+    content = folder.stored_state()
+    cached = unpacked(content, outside(folder, calls, settings)) if content else None
+    is_unstarted = not (content or folder.renewals or folder.stored_summary())
+    if is_unstarted and folder.manifest["format_version"] == FORMAT_VERSION:
+        cached = Checkpoint(State.new(calls, folder.goal, settings, space.starts()), Ledger())
+    failed = cached.ledger.failed if cached else _failed(list(folder.evaluations(math.inf)))
+    if folder.retries_failures and _has_passed(np.array(failed), folder, calls):
         note("An evaluation that had failed now succeeds, so the stored draws are dropped.")
-        return _renewed(folder, calls, space, None)
-    state.plan = replace(folder.plan, chains=state.plan.chains)
-    loop.resume(state)
-    if (
-        folder.approximations_changed
-        and isinstance(state.chains, Subchains)
-        and state.chains.is_stale()
-    ):
-        note("The approximations have changed, and are learnt anew. The draws so far are kept.")
-        return _renewed(folder, calls, space, failed)
-    return state
+        folder.drop_all_but_the_journal()
+        cached = None
+    if cached is None:
+        return _renewed(folder, calls, space, settings), True
+    state, calls.ledger = cached.state, cached.ledger
+    calls.table.load(folder.evaluations(ahead_from=calls.ledger.journal_bytes))
+    calls.cut_circles(state.evaluations.circles.cuts)
+    state.goal = replace(folder.goal, chains=state.goal.chains)
+    return cached, False
 
 
-def learn_from(state: State, space: Space, rows: Array, log_likelihoods: Array) -> None:
+def outside(folder: Folder, calls: Calls, settings: Settings) -> dict[str, Any]:
+    """What a state refers to, under names that change when that does.
+
+    So a state is of no use once a part has changed that it depends on, and only then.
+    """
+    found: dict[str, Any] = {"oracle": calls, "settings": settings}
+    levels = json.dumps(folder.settings["approximations"], sort_keys=True)
+    found |= {f"level {k} of {levels}": level for k, level in enumerate(calls.levels)}
+    if solver := calls.solver:
+        first_byte = folder.manifest.get("extras_from", 0)
+        found[f"solver of {solver.columns}, with outputs from {first_byte}"] = solver
+    return found
+
+
+def give(state: State, space: Space, rows: Array, log_likelihoods: Array) -> None:
     """Give the state evaluations that it did not ask for."""
     indices, points = usable(space, rows)
-    state.posterior.remember(points, log_likelihoods[indices])
+    state.evaluations.give(points, log_likelihoods[indices])
+
+
+def give_stored(state: State, calls: Calls, space: Space, stored: Sequence[Stored]) -> None:
+    """The same for entries of this run's journal, which the ledger has not seen either."""
+    calls.ledger.failed += _failed(stored)
+    fine = [one for one in stored if one.entry.status == FINE]
+    if fine:
+        rows, values = np.array([one.row for one in fine]), np.array([o.entry.value for o in fine])
+        give(state, space, rows, values)
+        calls.note_best(rows, values)
 
 
 def usable(space: Space, rows: Array) -> tuple[NDArray[np.intp], Array]:
@@ -65,32 +89,35 @@ def usable(space: Space, rows: Array) -> tuple[NDArray[np.intp], Array]:
     return inside, points[inside]
 
 
-def _renewed(folder: Folder, calls: Calls, space: Space, failed: Array | None) -> State:
-    """`failed` is None once a failure has passed, which makes it another posterior."""
-    earlier, journal = folder.renew(keeps_draws=failed is not None), folder.journal
-    fine = journal.statuses == FINE
-    rows, values = journal.rows[fine], journal.values[fine]
-    calls.ledger = Ledger(
-        calls=int((journal.statuses != CHECK).sum()),
-        levels=len(calls.levels),
-        failed=[] if failed is None else failed.tolist(),
-        best=[*rows[values.argmax()].tolist(), values.max()] if len(values) else [],
-    )
-    journal.offer_from(journal.size)
-    calls.cut_circles(np.zeros(len(calls.circles)))
-    plan: Plan = folder.plan if earlier is None else replace(folder.plan, chains=len(earlier))
-    state = State.new(calls, plan, space.starts(), folder.renewals)
-    learn_from(state, space, rows, values)
-    return state
+def _renewed(folder: Folder, calls: Calls, space: Space, settings: Settings) -> Checkpoint:
+    summary, stored = folder.stored_summary(), list(folder.evaluations(ahead_from=math.inf))
+    earlier = folder.standing_draws(summary)
+    goal = replace(folder.goal, chains=len(earlier.rows)) if earlier else folder.goal
+    folder.renewals += 1
+    state = State.new(calls, goal, settings, space.starts(), folder.renewals)
+    if summary:
+        summary.hand_to(state)
+    calls.ledger = Ledger(calls=int((folder.journal.stored.statuses != CHECK).sum()))
+    calls.table.load(stored)
+    give_stored(state, calls, space, stored)
+    state.search.notice_better_point()
+    return Checkpoint(state, calls.ledger, earlier)
+
+
+def _failed(stored: Sequence[Stored]) -> list[list[float]]:
+    """The rows that have failed and never succeeded."""
+    failed = {one.row.tobytes(): one.row.tolist() for one in stored if one.entry.status == FAILED}
+    for one in stored if failed else ():
+        if one.entry.status == FINE:
+            failed.pop(one.row.tobytes(), None)
+    return list(failed.values())
 
 
 def _has_passed(failed: Array, folder: Folder, calls: Calls) -> bool:
     """Whether a point that had failed succeeds on a second try."""
-    journal = folder.journal
-    if not len(failed) or not (journal.statuses == FINE).any():
+    records = folder.journal.stored
+    if not len(failed):
         return False
-    offsets = (failed - journal.rows[journal.values.argmax()]) / (journal.rows.std(axis=0) + 1e-300)
-    for row in failed[np.argsort(np.abs(offsets).max(axis=1))[:_RETRIED]]:
-        if calls.retried(row).status == FINE:
-            return True
-    return False
+    offsets = (failed - records.rows[records.values.argmax()]) / (records.rows.std(axis=0) + 1e-300)
+    nearest = failed[np.argsort(np.abs(offsets).max(axis=1))[:_RETRIED]]
+    return any(calls.succeeds_now(row) for row in nearest)

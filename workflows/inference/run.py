@@ -8,14 +8,15 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
-import xarray as xr
 from threadpoolctl import ThreadpoolController
 
 from daslice.kernels.arrays import Array
-from daslice.kernels.inference.state import Plan, State
+from daslice.kernels.inference.settings import Goal, Settings
+from daslice.kernels.inference.state import State
 from daslice.workflows.cluster.isolation import evaluator_if_needed
 from daslice.workflows.cluster.where import Where
-from daslice.workflows.inference.calls import Calls
+from daslice.workflows.inference.calls import Calls, Reporter
+from daslice.workflows.inference.checkpoint import Checkpoint
 from daslice.workflows.inference.dispatch import (
     Answers,
     Batches,
@@ -28,9 +29,10 @@ from daslice.workflows.inference.folder import open_folder
 from daslice.workflows.inference.known import Known, learn_known
 from daslice.workflows.inference.likelihoods import call, call_vectorized
 from daslice.workflows.inference.model import InferredModel
-from daslice.workflows.inference.result import result_of
+from daslice.workflows.inference.result import Result, result_of
 from daslice.workflows.inference.resuming import resumed
-from daslice.workflows.inference.sampling import Progress, Sampling
+from daslice.workflows.inference.sampling import Sampling
+from daslice.workflows.inference.stored_answer import stored_answer
 from daslice.workflows.inference.stored_run import StoredRun
 from daslice.workflows.inference.users_pool import UsersPool
 
@@ -53,38 +55,42 @@ class Setting:
 
 def run_inference(
     model: InferredModel,
-    plan: Plan,
+    goal: Goal,
     setting: Setting,
-    progress: Progress,
+    progress: Reporter,
     known: Known | None = None,
-) -> tuple[xr.Dataset, list[str]]:
-    """The result, and the reasons not to trust it. An error carries what there is as `draws`."""
+    tuning: Settings | None = None,
+) -> Result:
+    """An error carries what there is as `draws`."""
+    tuning = tuning or Settings()
     with ExitStack() as stack:
         folder = None
         if setting.out is not None:
             folder = stack.enter_context(
-                open_folder(setting.out, model, plan, setting.is_seeded, setting.timeout)
+                open_folder(setting.out, model, goal, setting.is_seeded, setting.timeout)
             )
         workers = _workers(model, setting, progress, stack)
         users = stack.enter_context(_own_arithmetic(setting.threads))
         dispatch = _dispatch(model, workers, users, stack)
         calls = Calls(model, folder, dispatch, users, setting.budget, progress)
-        stack.callback(calls.extras.close)
+        stack.callback(calls.table.close)
         if folder is None:
-            state = State.new(calls, plan, model.space.starts())
+            start = Checkpoint(State.new(calls, goal, tuning, model.space.starts()), calls.ledger)
             if known:
-                learn_known(known, state, calls, model, progress.note)
-            return _run(Sampling(model, calls, state, progress, None), plan.n_eff, None)
+                learn_known(known, start.state, calls, model, progress.note)
+            return _run(Sampling(model, calls, start, progress), goal.n_eff, None)
         folder.verify(calls.fresh, progress.note)
-        folder.recall_extras(calls.extras, progress.note)
-        state = resumed(folder, calls, model.space, progress.note)
-        folder.begin()
-        if known:
-            learn_known(known, state, calls, model, progress.note)
-        sampling = Sampling(model, calls, state, progress, folder.earlier_draws())
-        stored = StoredRun(folder, sampling, plan.n_eff)
+        start, is_renewed = resumed(folder, calls, model.space, tuning, progress.note)
+        folder.update(**folder.settings)
+        sampling = Sampling(model, calls, start, progress)
         try:
-            found = stored.released_result() or _run(sampling, plan.n_eff, stored)
+            found = stored_answer(folder, sampling, goal.n_eff) if is_renewed else None
+            if found is None:
+                if is_renewed:
+                    folder.update(draws_have_state=False, ending=folder.ending())
+                if known:
+                    learn_known(known, start.state, calls, model, progress.note)
+                found = _run(sampling, goal.n_eff, StoredRun(folder, sampling, goal.n_eff))
         except BaseException as error:
             with suppress(Exception):
                 folder.update(ended_in_failure=isinstance(error, Exception))
@@ -95,23 +101,22 @@ def run_inference(
         return found
 
 
-def _run(sampling: Sampling, n_eff: int, stored: StoredRun | None) -> tuple[xr.Dataset, list[str]]:
+def _run(sampling: Sampling, n_eff: int, stored: StoredRun | None) -> Result:
     try:
         sampling.run(n_eff, stored.after_step if stored else lambda: None)
     except BaseException as error:
         vars(error)["draws"], sampling.shortfall = None, "the run was interrupted"
         with suppress(Exception):
             if sampling.has_draws or sampling.state.checked:
-                vars(error)["draws"] = (stored.result() if stored else result_of(sampling, n_eff))[
-                    0
-                ]
+                so_far = stored.result() if stored else result_of(sampling, n_eff)
+                vars(error)["draws"] = so_far.draws
                 error.add_note("The draws made so far are this exception's attribute `draws`.")
         raise
     return stored.finish() if stored else result_of(sampling, n_eff)
 
 
 def _workers(
-    model: InferredModel, setting: Setting, progress: Progress, stack: ExitStack
+    model: InferredModel, setting: Setting, progress: Reporter, stack: ExitStack
 ) -> "Evaluator | UsersPool | None":
     """None for a model that runs in this process."""
     if setting.pool is not None:

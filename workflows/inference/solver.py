@@ -16,8 +16,8 @@ from daslice.kernels.target.noise import (
     UnknownNoise,
     normal_log_densities,
 )
-from daslice.workflows.inference.extras import Extras
 from daslice.workflows.inference.model import InferredModel
+from daslice.workflows.inference.table import EvaluationTable
 
 _BLOCK = 2**17  # numbers, which stay in the processor's cache
 
@@ -25,8 +25,8 @@ _BLOCK = 2**17  # numbers, which stay in the processor's cache
 class Solver:
     """It makes no solve, and counts no call. Outputs are flat, a row for each point."""
 
-    def __init__(self, model: InferredModel, forward: ForwardModel, extras: Extras) -> None:
-        self._model, self._space, self._forward, self._extras = model, model.space, forward, extras
+    def __init__(self, model: InferredModel, forward: ForwardModel, table: EvaluationTable) -> None:
+        self._model, self._space, self._forward, self._table = model, model.space, forward, table
         self.columns = self._needed_columns()  # the other coordinates are nuisance
         self.has_fixed_noise = isinstance(forward, GaussianNoise)
 
@@ -38,7 +38,7 @@ class Solver:
 
     def outputs_at(self, points: Array) -> Array:
         """Those of earlier solves at these points' `columns`; NaN for none, or a failed one."""
-        return self._extras.at(self._space.rows(points), self.size)
+        return self._table.at(self._space.rows(points), self.size)
 
     def log_likelihoods(self, outputs: Array, points: Array) -> Array:
         """Of any outputs, and -inf wherever that fails."""

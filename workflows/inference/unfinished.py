@@ -9,7 +9,7 @@ def no_draws_yet(store: Store) -> str:
     """Takes no lock and writes nothing."""
     manifest = read_manifest(store)
     assert manifest is not None
-    calls = len(read_records(store.path / JOURNAL, len(manifest["parameters"])).places)
+    calls = len(read_records(store.path / JOURNAL, len(manifest["parameters"])).rows)
     phase = f', and its phase is "{manifest["phase"]}"' if manifest.get("phase") else ""
     return (
         f"the inference in {store.path} has stored no draws yet. It has made {calls:,} "

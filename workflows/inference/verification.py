@@ -7,7 +7,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from daslice.kernels.arrays import Array
-from daslice.workflows.inference.journal import CHECK, FINE, Journal, Outcome
+from daslice.kernels.learning.training_solves import farthest_first
+from daslice.workflows.inference.journal import CHECK, FINE, Call, Journal
 
 _MOST_POINTS = 12
 
@@ -25,13 +26,13 @@ class Tolerance(NamedTuple):
 
 
 # No posterior shows this. It leaves room for a solver that amplifies another processor's rounding.
-_OF_A_JOURNAL = Tolerance(1e-4, 1e-9, 1e-6)
+OF_A_JOURNAL = Tolerance(1e-4, 1e-9, 1e-6)
 OF_A_TABLE = Tolerance(0.05, 1e-5, 0.01)  # whose numbers are rounded, and only train the fit
 
 
 def changed_value(
     journal: Journal,
-    evaluate: Callable[[Array], Outcome],
+    evaluate: Callable[[Array], Call],
     show: Callable[[Array], str],
     thoroughly: bool,
 ) -> str | None:
@@ -39,13 +40,13 @@ def changed_value(
 
     The calls join the journal only if none does.
     """
-    fine = journal.statuses == FINE
-    rows, values = journal.rows[fine], journal.values[fine]
+    fine = journal.stored.statuses == FINE
+    rows, values = journal.stored.rows[fine], journal.stored.values[fine]
     chosen = spread_points(rows, values) if thoroughly else np.flatnonzero(values > -np.inf)[-1:]
     checks = []
     for row, old in zip(rows[chosen], values[chosen], strict=True):
         new = evaluate(row)
-        if not _OF_A_JOURNAL.allows(old, new.value, values.max()):
+        if not OF_A_JOURNAL.allows(old, new.value, values.max()):
             return f"the log-likelihood at {show(row)}: was {old}, is {new.value}"
         checks.append((row, new._replace(status=CHECK)))
     for row, outcome in checks:
@@ -79,13 +80,8 @@ def spread_points(rows: Array, values: Array) -> NDArray[np.intp]:
     chosen = list(dict.fromkeys(chosen))
     if len({*chosen, *bulk[ends.ravel()]}) <= _MOST_POINTS:
         chosen += list(bulk[ends.ravel()])
-    while len(set(chosen)) < min(_MOST_POINTS, len(bulk)):  # farthest-point sampling
-        taken = scaled[np.intersect1d(chosen, bulk)]
-        gaps = np.min([np.linalg.norm(scaled[bulk] - point, axis=1) for point in taken], axis=0)
-        if not gaps.max() > 0:
-            break
-        chosen.append(bulk[gaps.argmax()])
-    return np.array(list(dict.fromkeys(chosen)))
+    spread = bulk[farthest_first(scaled[bulk], np.ones(len(bulk)), _MOST_POINTS)]
+    return np.array(list(dict.fromkeys([*chosen, *spread]))[:_MOST_POINTS])
 
 
 def agree(old: Sequence[float], new: Sequence[float], quantiles: Sequence[float]) -> bool:

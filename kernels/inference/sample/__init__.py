@@ -1,1 +1,1 @@
-"""The sample step: exact Markov chains under a kernel that no longer changes."""
+"""The kernels that draw from a surrogate, and the exact chains that they propose to."""

@@ -12,8 +12,8 @@ from typing import Any
 import numpy as np
 
 from daslice.kernels.arrays import Array
-from daslice.kernels.inference.sample.kept import Trace
 from daslice.kernels.inference.sample.leapfrog import Leapfrog
+from daslice.kernels.inference.sample.moves import Trace
 from daslice.kernels.learning.emulator import Emulator, Energy
 from daslice.kernels.learning.reference import Reference
 from daslice.kernels.surrogates.density import Density

@@ -13,17 +13,20 @@ from daslice.kernels.arrays import Array
 from daslice.kernels.surrogates.student_mixture import StudentMixture
 
 _SHORTEST = 0.05  # of a step, in the local shape, in case that is too wide
+_STEEPNESS = 4.0  # of the chance in the ratio; a gentler one spends calls in the bulk
 _REFINEMENTS = 2  # of the metric; more would shrink it onto a few points
 
 
 @dataclass(frozen=True)
 class LocalMoves:
-    mixture: StudentMixture  # a component an anchor
+    """Steps that a chain tries where the proposal is too light, and next to nowhere else."""
 
-    @classmethod
-    def around(cls, anchors: Array, points: Array, generator: np.random.Generator) -> "LocalMoves":
-        factors = Neighbourhoods(points).around(anchors, generator)[1]
-        return cls(StudentMixture(np.full(len(anchors), 1 / len(anchors)), anchors, factors))
+    mixture: StudentMixture  # a component an anchor
+    level: float  # of log(posterior / proposal), above which the proposal is too light
+
+    def log_chances(self, log_ratios: Array) -> Array:
+        """Of trying one."""
+        return _STEEPNESS * np.minimum(log_ratios - self.level - 0.5, 0.0)
 
     def propose(self, points: Array, generator: np.random.Generator) -> tuple[Array, Array]:
         """A step from each point, and the log of Hastings's ratio."""
@@ -41,7 +44,15 @@ class LocalMoves:
         return mixture.factors[mixture.log_parts(mixture.squares(points)).argmax(axis=1)]
 
 
+def mixture_about(anchors: Array, points: Array, generator: np.random.Generator) -> StudentMixture:
+    """With a component at each anchor, in the shape of the points near it."""
+    factors = Neighbourhoods(points).around(anchors, generator)[1]
+    return StudentMixture(np.full(len(anchors), 1 / len(anchors)), anchors, factors)
+
+
 class Neighbourhoods:
+    """Finds the points near a place, and the shape that they have there."""
+
     def __init__(self, points: Array) -> None:
         scales = np.maximum(points.std(axis=0), 1e-12 * (np.abs(points).max(axis=0) + 1e-150))
         self._points = points

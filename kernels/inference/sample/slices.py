@@ -11,7 +11,7 @@ import numpy as np
 
 from daslice.kernels.arrays import Array
 from daslice.kernels.engine.walker import Walker
-from daslice.kernels.inference.sample.kept import Trace
+from daslice.kernels.inference.sample.moves import Trace
 from daslice.kernels.kernel import Kernel, Target
 from daslice.kernels.learning.reference import Reference
 from daslice.kernels.samplers import SAMPLERS

@@ -1,4 +1,4 @@
-"""Kept chains that run a subchain on a cheap level, and correct it with one exact evaluation.
+"""A kernel that proposes the end of a short chain on the surrogate.
 
 This is the surrogate transition method of Liu (2001), or two-level delayed acceptance (Lykkegaard
 et al. 2023).
@@ -6,135 +6,118 @@ et al. 2023).
 
 import math
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import numpy as np
 from scipy import special
 
 from daslice.kernels.arrays import Array
-from daslice.kernels.inference.check.evidence import (
+from daslice.kernels.inference.evidence import (
     MAX_EVIDENCE_ERROR,
     UNKNOWN,
     Evidence,
     bridge,
     log_mean,
 )
-from daslice.kernels.inference.check.ratios import HEAVY_TAIL, hills_index
-from daslice.kernels.inference.sample.kept import accepts
-from daslice.kernels.inference.sample.sweep import Chains, Sweep
+from daslice.kernels.inference.ratios import HEAVY_TAIL, hills_index
+from daslice.kernels.inference.sample.kernel import Candidates, States
+from daslice.kernels.inference.sample.moves import Move
+from daslice.kernels.inference.sample.references import References
 from daslice.kernels.surrogates.density import Density
 
 _LONGEST_STAY = 0.02  # of all draws
-_FIRST_DRAWS, _MAX_DRAWS, _GOOD_EVIDENCE = 2000, 64_000, 0.05
+_ADVICE = "Give a better approximation, or none."
 
 
-@dataclass(frozen=True)
-class Delayed:
-    """The frozen kernel. A state is the cheap level's chains, and log(exact / cheap) at them."""
+class Recipe(NamedTuple):
+    """A subchain within one mode: some ellipses, the main move, and as many ellipses again."""
 
-    cheap: Density
-    exact: Density
-    sweep: Sweep
-
-    def step(
-        self, chains: Chains, ratios: Array, generator: np.random.Generator
-    ) -> tuple[Chains, Array, Array]:
-        """The proposals, their ratios, and which of them are accepted."""
-        proposals, proposed = self.sweep.step(self.cheap, chains, generator), ratios.copy()
-        if (moved := (proposals.points != chains.points).any(axis=1)).any():
-            values = self.exact(proposals.points[moved])
-            proposed[moved] = values - proposals.values[moved]
-        return proposals, proposed, accepts(proposed, ratios, generator.random(len(ratios)))
+    move: Move
+    steps: int
+    ellipses: Move
+    mean_ellipses: float
 
 
 @dataclass
 class Subchains:
+    """A `ProposalKernel`: a jump between modes, the mode's recipe, and another jump."""
+
     method: str
-    kernel: Delayed
-    chains: Chains
-    ratios: Array
+    density: Density
+    references: References
+    recipes: list[Recipe]  # one for each mode
+    calls_a_step: float
+    evidence_draws: int  # from the references, at each step of a chain
     unseen: float  # bounds the share of the evidence's terms that the chains may never show
-    evidence_seed: int
-    # On (6, chain, step): the labels, whether the chains moved, and for the state before it and the
-    # proposal, log(exact / cheap) and log(cheap / the references' mixture).
-    history: list[Array] = field(default_factory=list)
-    known_evidence: list[float] = field(default_factory=list)  # its steps, value and error
-    advice: str = "Give a better approximation, or none."  # which ends each warning
-    calls_a_step = 1.0
+    at_references: Array = field(default_factory=lambda: np.empty(0))  # log(density / references)
 
     @property
-    def count(self) -> int:
-        return len(self.ratios)
+    def settling_moves(self) -> int:
+        """More where the chains must first spread over the modes."""
+        return 3 if len(self.recipes) == 1 else 12
 
-    def is_stale(self) -> bool:
-        """Whether the cheap level no longer gives the values that the chains hold."""
-        try:
-            return not np.allclose(
-                self.kernel.cheap(self.chains.points), self.chains.values, 1e-9, 1e-4
-            )
-        except ValueError:  # it has other outputs
-            return True
+    def __call__(self, points: Array) -> Array:
+        return self.density(points)
 
-    def advance(self, steps: int, generator: np.random.Generator) -> Array:
-        chains, ratios, history = self.chains, self.ratios, []
-        states = np.empty((len(ratios), steps, chains.points.shape[1] + 1))
-        for step in range(steps):
-            proposals, proposed, taken = self.kernel.step(chains, ratios, generator)
-            fits = [c.values - self.kernel.sweep.log_mixture(c.points) for c in (chains, proposals)]
-            moved = taken & (proposals.points != chains.points).any(axis=1)
-            history.append(np.array([chains.labels, moved, ratios, proposed, *fits]))
-            chains, ratios = chains.where(taken, proposals), np.where(taken, proposed, ratios)
-            states[:, step] = np.column_stack([chains.points, chains.values + ratios])
-        self.chains, self.ratios = chains, ratios
-        self.history = [np.dstack([*self.history, *history])]
-        return states
+    def propose(
+        self, present: Candidates, steps: int, generator: np.random.Generator
+    ) -> Candidates:
+        jumped = self.references.jump(self.density, present, generator)
+        ends = self.references.jump(self.density, self._within_modes(jumped, generator), generator)
+        if self.unseen < MAX_EVIDENCE_ERROR:
+            points = self.references.draw(self.evidence_draws * len(ends.points), generator)
+            log_ratios = self.density(points) - self.references.log_density(points)
+            self.at_references = np.append(self.at_references, log_ratios)
+        return Candidates(ends.points[None], ends.log_surrogate[None], ends.labels[None])
 
-    def evidence(self) -> Evidence:
-        """It is kept, since it takes thousands of calls of the cheap level."""
-        if not self.history or self.unseen >= MAX_EVIDENCE_ERROR:
-            return UNKNOWN
-        if self.known_evidence[:1] != [steps := self.history[0].shape[2]]:
-            self.known_evidence = [steps, *self._bridged()]
-        return Evidence(*self.known_evidence[1:])
+    def _within_modes(self, chains: Candidates, generator: np.random.Generator) -> Candidates:
+        points, values = chains.points.copy(), chains.log_surrogate.copy()
+        for label in np.unique(chains.labels):
+            recipe, rows = self.recipes[label], chains.labels == label
+            density = self.references.within(self.density, label)
+            around = recipe.ellipses, int(generator.poisson(recipe.mean_ellipses))
+            x, seen = points[rows], values[rows] + self.references.log_share(points[rows], label)
+            for move, count in (around, (recipe.move, recipe.steps), around):
+                if count:
+                    trace = move.move(density, x, seen, 1, count, generator)
+                    x, seen = trace.points[:, 0], trace.values[:, 0]
+            points[rows], values[rows] = x, seen - self.references.log_share(x, label)
+        return Candidates(points, values, chains.labels)
 
-    def _bridged(self) -> Evidence:
-        """Bridge sampling between the cheap level and the references, whose draws are cheap.
+    def evidence(self, states: States, proposals: States) -> Evidence:
+        """Bridge sampling between the surrogate and the references.
 
         A subchain is reversible, so a state x and its proposal y, both weighted by 1 / (w(x) +
-        w(y)) with w = exact / cheap, sample the cheap level. The weights' mean is half the ratio
-        of the two levels' integrals.
+        w(y)) with w = exact / surrogate, sample the surrogate. The weights' mean is half the ratio
+        of the two integrals.
         """
-        history, sweep = self.history[0], self.kernel.sweep
-        log_weights, fits = -np.logaddexp(history[2], history[3]), history[4:]
-        generator, at_draws = np.random.default_rng(self.evidence_seed), np.empty(0)
-        while True:
-            for _ in range(max(len(at_draws), _FIRST_DRAWS) // 250):
-                points = sweep.draw(250, generator)[0]
-                seen = self.kernel.cheap(points) - sweep.log_mixture(points)
-                at_draws = np.append(at_draws, seen)
-            middle = bridge(fits[0], at_draws).log + math.log(len(at_draws) * 4 / fits[0].size)
-            above = log_mean(special.log_expit(at_draws[None] - middle) + middle)
-            below = log_mean(np.logaddexp(*special.log_expit(middle - fits)) + log_weights)
-            error = math.hypot(above.error, below.error)
-            if not error > _GOOD_EVIDENCE or len(at_draws) >= min(_MAX_DRAWS, 8 * fits[0].size):
-                break
-        found = Evidence(above.log - below.log, math.hypot(error, self.unseen))
+        if len(states.points) < 2 or not len(self.at_references):
+            return UNKNOWN
+        pair = states.at(slice(-1)), proposals.at(slice(1, None))
+        log_weights = -np.logaddexp(pair[0].log_ratios, pair[1].log_ratios).T
+        fits = np.array([(s.log_surrogate - self.references.log_density(s.points)).T for s in pair])
+        at_references = self.at_references
+        middle = bridge(fits[0], at_references).log + math.log(
+            4 * len(at_references) / fits[0].size
+        )
+        above = log_mean(special.log_expit(at_references[None] - middle) + middle)
+        below = log_mean(np.logaddexp(*special.log_expit(middle - fits)) + log_weights)
+        found = Evidence(above.log - below.log, math.hypot(above.error, below.error, self.unseen))
         return found if found.error < MAX_EVIDENCE_ERROR else UNKNOWN
 
-    def warnings(self) -> list[str]:
-        if not self.history:
-            return []
-        labels, moved, _, proposed = self.history[0][:4]
-        found = self.kernel.sweep.warnings(labels.astype(np.intp))
+    def warnings(self, states: States, proposals: States) -> list[str]:
+        found = self.references.warnings(states.labels)
+        moved = (np.abs(np.diff(states.points, axis=0)).sum(axis=2) > 0).T
         stay = max(np.diff(np.flatnonzero([1, *chain, 1])).max() for chain in moved)
         if stay > max(25, min(_LONGEST_STAY * moved.size, moved.shape[1] / 2)):
             found.append(
-                f"A chain stuck for {stay:,} of its {moved.shape[1]:,} steps, where the "
-                f"approximation is much too low. {self.advice}"
+                f"A chain stuck for {stay:,} of its {len(states.points):,} steps, where the "
+                f"approximation is much too low. {_ADVICE}"
             )
-        ratios = np.unique(proposed[np.isfinite(proposed)])
-        if len(ratios) >= 400 and hills_index(ratios) > HEAVY_TAIL:
+        log_ratios = np.unique(proposals.log_ratios[np.isfinite(proposals.log_ratios)])
+        if len(log_ratios) >= 400 and hills_index(log_ratios) > HEAVY_TAIL:
             found.append(
                 "The ratio of the posterior to the approximation is heavy-tailed, so the chains "
-                f"may miss a part of the posterior. {self.advice}"
+                f"may miss a part of the posterior. {_ADVICE}"
             )
         return found

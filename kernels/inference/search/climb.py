@@ -17,12 +17,13 @@ from daslice.kernels.target.frame import Frame
 DISTANT = 100.0  # in the log-density: no optimum that is further down is kept or climbed to
 MOST_EVOLVED_DIMENSIONS = 20  # beyond, an evolution strategy takes tens of thousands of calls
 _SLOW = 0.01  # of the way that is left, in five steps: a slower climb is at a peak
-_CRAWLING = 0.2  # of the way that is left, in two steps: a slower climb measures its shape anew
 _CAUTIOUS = 0.1  # of the prior's scale: the first shape, where none is known
 _LEAST_SPREAD = 0.01  # of the prior's scale, for an evolution strategy that takes over
 
 
 class Start(NamedTuple):
+    """Where and how a climb begins."""
+
     point: Array
     value: float
     shape: Frame | None = None  # a guess at the optimum's
@@ -31,6 +32,8 @@ class Start(NamedTuple):
 
 
 class Climb:
+    """A local optimiser, which stops early on a known hill or far below the best."""
+
     def __init__(
         self,
         landscape: Landscape,
@@ -50,7 +53,7 @@ class Climb:
         self._local = QuasiNewton(landscape, start.value, frame, self._nearby)
         self._earlier_calls = 0
         self._evolved: Optimum | None = None
-        self._is_hopeless, self._is_shape_borrowed = False, start.shape is not None
+        self._is_hopeless = False
 
     @property
     def optimum(self) -> Optimum:
@@ -67,27 +70,15 @@ class Climb:
         top = max((one.value for one in self._known), default=math.inf)
         return self._is_hopeless and heights[-1] - heights[-6] > _SLOW * (top - heights[-1])
 
-    @property
-    def _has_outgrown_shape(self) -> bool:
-        """Far from the optimum whose shape it began with, that shape may be far too small."""
-        heights, local = self._local.heights, self._local
-        gap = max((one.value for one in self._known), default=-math.inf) - local.value
-        is_slow = len(heights) > 3 and heights[-1] - heights[-3] < _CRAWLING * gap
-        return self._is_shape_borrowed and is_slow and gap > DISTANT and not local.has_outputs
-
     def ascend(self) -> "Climb":
         start, reach = self.start, self._landscape.reach
         if start.spread:
             self._evolve(Frame.diagonal(start.point, start.spread * reach), 4 + len(reach))
             self._restart_from(self.optimum)
-        elif start.shape is None and not self._landscape.posterior.solver:
-            self._local.scale_axes(3)
         if self._may_go_on():
+            if not (start.spread or start.shape or self._landscape.evaluations.solver):
+                self._local.scale_axes(3)
             self._local.ascend(self._may_go_on)
-            if self._has_outgrown_shape:
-                self._is_shape_borrowed = self._is_hopeless = False
-                self._local.scale_axes(4)
-                self._local.ascend(self._may_go_on)
             self._evolve_if_stalled()
         return self
 
@@ -118,7 +109,7 @@ class Climb:
         if gap < 2 + dim / 2 and len(local.heights) % 2:
             self.find_host(self._known)
         is_free = self._is_free(local.frame.centre, local.value)
-        return is_free and not (self._is_hopeless or self._has_outgrown_shape)
+        return is_free and not self._is_hopeless
 
     def _is_free(self, x: Array, value: float) -> bool:
         """Whether it has calls left, and has joined no optimum."""

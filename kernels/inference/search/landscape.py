@@ -7,43 +7,46 @@ from scipy import special
 
 from daslice.kernels.arrays import Array
 from daslice.kernels.inference.circles import TURN, Circles
-from daslice.kernels.inference.posterior import Posterior, walled
-from daslice.kernels.surrogates.density import Density, Evaluations, log_prior
+from daslice.kernels.inference.evaluations import Evaluations, walled
+from daslice.kernels.surrogates.density import Density, Values, log_prior
 from daslice.kernels.target.frame import Frame
 
 _WIDEST = 1.5  # of a shape, in the prior's sd: steps along a wider one would lead absurdly far
 
 
 class Landscape(Density):
-    def __init__(self, posterior: Posterior, reach: Array, unrolls: bool = True) -> None:
+    """A view of a level's evaluations, in the coordinates that a climb moves in."""
+
+    def __init__(self, evaluations: Evaluations, reach: Array, unrolls: bool = True) -> None:
         """`reach` is the prior's scale, or without one a guess from the start."""
-        self.posterior, self.reach, self.dim = posterior, reach, len(reach)
-        self.prior, self.circles = posterior.prior, posterior.circles
-        if not unrolls:
-            self.circles = Circles([], np.empty(0))
-        self._penalty, solver = posterior.penalty, posterior.solver
+        self.evaluations, self.reach, self.dim = evaluations, reach, len(reach)
+        self.prior = evaluations.prior
+        self.circles = evaluations.circles if unrolls else Circles([], np.empty(0))
+        self._penalty, solver = evaluations.penalty, evaluations.solver
         # Under fixed noise, `evaluate` gives the residuals, and they are all that a climb needs.
         self.solver = solver if solver and not solver.has_fixed_noise else None
 
-    def evaluate(self, points: Array, are_differences: bool = False) -> Evaluations:
+    def log_likelihoods(self, points: Array) -> Array:
+        """As the model gives them."""
+        return self.evaluations.log_likelihoods(self.circles.cut_open(points)).values
+
+    def evaluate(self, points: Array, are_differences: bool = False) -> Values:
         """Under Gaussian noise, the values are a constant less half the residuals' squares."""
         cut = self.circles.cut_open(points)
-        values, residuals = self.posterior.model.evaluate(cut)
-        self.posterior.remember(cut, values, are_differences)
+        values, residuals = self.evaluations.log_likelihoods(cut, are_differences, True)
         if residuals is not None and self.prior is not None:
-            residuals = np.column_stack(
-                [residuals, self.prior.whiten(self._without_angles(points))]
-            )
-        return Evaluations(walled(values, self._penalty) + self.log_prior(points), residuals)
+            of_prior = self.prior.whiten(self._without_angles(points))
+            residuals = np.column_stack([residuals, of_prior])
+        return Values(walled(values, self._penalty) + self.log_prior(points), residuals)
 
     def log_prior(self, points: Array) -> Array:
         circles = len(self.circles.columns) * math.log(math.sqrt(math.tau) / TURN)
         return log_prior(self.prior, self._without_angles(points)) + circles
 
     def seen(self) -> tuple[Array, Array]:
-        rows = self.posterior.table
-        points = self.circles.unrolled(rows[:, :-2])
-        return points, walled(rows[:, -2], self._penalty) + self.log_prior(points)
+        seen = self.evaluations.seen
+        points = self.circles.unrolled(seen.points)
+        return points, walled(seen.log_likelihoods, self._penalty) + self.log_prior(points)
 
     def draw(self, count: int, generator: np.random.Generator) -> Array:
         """From the prior, in antithetic pairs."""

@@ -30,7 +30,7 @@ def derivatives(
     landscape: Landscape, frame: Frame, linear_model: LinearModel
 ) -> tuple[Array, Array] | None:
     """The gradient and the negative Hessian in `frame`. None beside a wall."""
-    solver, cut_open, x = landscape.posterior.solver, landscape.circles.cut_open, frame.centre
+    solver, cut_open, x = landscape.evaluations.solver, landscape.circles.cut_open, frame.centre
     assert solver
     dim, costly, count = len(x), solver.columns, len(solver.columns)
     axes, free = np.zeros((dim, dim)), np.delete(np.arange(dim), costly)  # an axis a row
@@ -83,10 +83,10 @@ def is_linear(landscape: Landscape, scouts: Array) -> bool:
 
     Under a Gaussian prior and fixed Gaussian noise, there is then only one optimum.
     """
-    solver, prior = landscape.posterior.solver, landscape.prior
+    solver, prior = landscape.evaluations.solver, landscape.prior
     if not (solver and solver.has_fixed_noise and prior) or len(scouts) < _WITNESSES:
         return False
-    points = np.vstack([scouts, landscape.posterior.table[-2 * landscape.dim - 2 :, :-2]])
+    points = np.vstack([scouts, landscape.evaluations.seen.points[-2 * landscape.dim - 2 :]])
     residuals = solver.residuals(solver.outputs_at(points), points)
     if residuals is None or not np.isfinite(residuals).all():
         return False

@@ -10,7 +10,7 @@ from daslice.kernels.inference.search.landscape import Landscape
 from daslice.kernels.learning.transport_start import stretched
 from daslice.kernels.target.frame import Frame
 
-FEW_DIMENSIONS = 12
+FEW_DIMENSIONS = 12  # up to here, a climb on the exact level is cheap
 MOST_PAIRED_DIMENSIONS = 40  # beyond, a Hessian costs more than the fit that would follow
 _ENDLESS = 1e9  # times the start's size: under a flat prior, a shape this wide is improper
 

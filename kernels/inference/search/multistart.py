@@ -2,39 +2,53 @@
 
 import math
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from daslice.kernels.arrays import Array
-from daslice.kernels.inference.posterior import Posterior, walled
+from daslice.kernels.inference.evaluations import Evaluations, walled
 from daslice.kernels.inference.search import linearised
 from daslice.kernels.inference.search import starts as scouting
 from daslice.kernels.inference.search.climb import DISTANT, MOST_EVOLVED_DIMENSIONS, Climb, Start
 from daslice.kernels.inference.search.landscape import Landscape
 from daslice.kernels.inference.search.nearby_solves import NearbySolves
 from daslice.kernels.inference.search.optimum import Optimum
+from daslice.kernels.mechanisms import SwitchedOff
 
 NEGLIGIBLE = 12.0  # in log mass; Laplace's estimate of it may be far off
 FLOOR = -98.0  # a constant log-likelihood below it is taken to stand for -inf
 BETTER = 2.0  # in the log-density: a smaller gain may be a jag, or a climb that stopped early
 WAVE = 6  # climbs side by side
-_SCOUTS = 96  # draws of the prior a wave: more find smaller basins, at a call each
-_MOST_BLIND_SCOUTS = 2000  # where all are outside the support, or alike
+_FIRST_SCOUTS, _SCOUTS = 32, 96  # draws of the prior a wave: more find smaller basins
+_MOST_BLIND_SCOUTS = 2000  # where all are outside the support
 _SPREAD = 0.4  # of the prior: an evolution strategy's first steps. Longer ones pass over more
 _EARLY_WAVES = 6
 OTHER_SCALE = 4.0  # in log volume: a spike on a hill is an optimum of its own
 
 
+class Scouts(NamedTuple):
+    """Draws of the prior, a row each, with circles unrolled."""
+
+    points: Array
+    log_likelihoods: Array
+    starts: Array  # the same points with their best nuisance parameters
+    start_log_likelihoods: Array
+    is_unused: NDArray[np.bool_]  # as a start
+
+
 @dataclass
-class Search:
-    posterior: Posterior
+class Multistart:
+    """The climbs on one level, and the optima that they have found."""
+
+    evaluations: Evaluations
     reach: Array  # the prior's scale, or without one a guess from the start
     given: Array  # the user's starts, with circles unrolled
+    without: SwitchedOff = ()
     optima: list[Optimum] = field(default_factory=list)
     pending: list[Start] = field(default_factory=list)
-    prior_draws: list[Array] = field(default_factory=list)  # rows: a point, its log-likelihood
-    # The same with the best nuisance parameters, and whether each is still unused as a start.
-    scouts: list[Array] = field(default_factory=list)
+    scouts: Scouts | None = None
     holes: list[Array] = field(default_factory=list)  # starts and scouts outside the support
     unusable_starts: int = 0
     climbs: int = 0  # from independent starts
@@ -47,40 +61,46 @@ class Search:
 
     @property
     def landscape(self) -> Landscape:
-        return Landscape(self.posterior, self.reach)
+        return Landscape(self.evaluations, self.reach)
 
     @property
     def modes(self) -> list[Optimum]:
         """The optima that are not negligible, heaviest first."""
         optima = sorted(self.optima, key=lambda one: -one.log_mass)
-        return [one for one in optima if one.log_mass >= optima[0].log_mass - NEGLIGIBLE]
+        least = optima[0].log_mass - NEGLIGIBLE if optima else 0.0
+        return [one for one in optima if one.is_kept or one.log_mass >= least]
 
     @property
     def is_rugged(self) -> bool:
         return len(self.optima) > 1 or self.low_peaks > 1
 
+    def given_starts(self) -> list[Start]:
+        """The user's that are inside the support."""
+        values = self._evaluate(self.given)
+        self.holes = list(self.given[values == -math.inf])
+        self.unusable_starts = len(self.holes)
+        pairs = zip(self.given, values.tolist(), strict=True)
+        return [Start(x, value) for x, value in pairs if value > -math.inf]
+
     def begin(self, most_calls: float, generator: np.random.Generator) -> None:
         """Choose the first starts. There are none if all is outside the support."""
-        if len(self.given):
-            values = self._evaluate(self.given)
-            self.pending += [Start(*one) for one in zip(self.given, values.tolist(), strict=True)]
-            self.pending = [start for start in self.pending if start.value > -math.inf]
-            self.holes = list(self.given[values == -math.inf])
-            self.unusable_starts = len(self.holes)
-        if self.pending or self.posterior.prior is None:
+        self.notice_better_point()  # among those that were paid for before
+        self.pending += self.given_starts()
+        if self.pending or self.evaluations.prior is None:
             return
-        while not self.prior_draws or self.calls < min(_MOST_BLIND_SCOUTS, most_calls):
-            self._scout(
-                int(np.clip(most_calls / 8, 4, 32 if not self.calls else _SCOUTS)), generator
-            )
-            seen = np.unique(self.prior_draws[0][:, -1])
-            if len(seen) > 1 and not (
-                self.posterior.plateau == seen[-1] < FLOOR and seen[-2] == -math.inf
-            ):
-                break
-        # Where only -inf and a floor were seen, no climb leads anywhere.
-        is_floor = np.isfinite(seen).sum() < 2 and self.posterior.plateau == seen[-1] < FLOOR
-        self.pending = [] if is_floor else self._choose_starts(1)
+        scouts = self._scout(int(np.clip(most_calls / 8, 4, _FIRST_SCOUTS)), generator)
+        while self._is_blind(scouts) and self.calls < min(_MOST_BLIND_SCOUTS, most_calls):
+            scouts = self._scout(int(np.clip(most_calls / 8, 4, _SCOUTS)), generator)
+        if not self._is_blind(scouts):
+            self.pending = self._choose_starts(scouts, 1)
+
+    def _is_blind(self, scouts: Scouts) -> bool:
+        """Whether they show only -inf and a floor, from which no climb leads anywhere.
+
+        A higher plateau is a mode like any other, whose own draws go on looking for a peak.
+        """
+        seen = np.unique(scouts.log_likelihoods[scouts.log_likelihoods > -math.inf])
+        return not len(seen) or (len(seen) == 1 and self.evaluations.plateau == seen[0] < FLOOR)
 
     def advance(self, most_calls: float, generator: np.random.Generator) -> None:
         """One wave: from the pending starts, or else from new ones."""
@@ -90,69 +110,75 @@ class Search:
             [],
         )
         self._climb(starts, most_calls - (self.calls - before), generator)
-        if self.optima and self.prior_draws and not self.waves:
-            self.is_linear = linearised.is_linear(self.landscape, self.prior_draws[0][:, :-1])
+        if self.optima and self.scouts and not self.waves and "linear-shortcut" not in self.without:
+            self.is_linear = linearised.is_linear(self.landscape, self.scouts.points)
         self.notice_better_point()
 
     def notice_better_point(self) -> bool:
         """Among all evaluations, whichever step made them. It becomes a pending start."""
         points, values = self.landscape.seen()
-        if is_better := values.max() > self.highest + BETTER:
+        if is_better := values.max(initial=-math.inf) > self.highest + BETTER:
             self.highest = float(values.max())
             self.pending.append(Start(points[values.argmax()], self.highest))
         return bool(is_better)
 
     def look_outward(self) -> None:
-        before = len(self.posterior.table)
+        before = len(self.evaluations)
         scouting.follow_likelihood_outward(self.landscape, self.modes[0])
-        self.calls += len(self.posterior.table) - before
+        self.calls += len(self.evaluations) - before
         self.notice_better_point()
 
     def _new_starts(self, scouts: int, generator: np.random.Generator) -> list[Start]:
         self.waves += 1
-        if self.posterior.prior is None:
+        if self.evaluations.prior is None:
             return self._starts_without_a_prior(generator)
-        self._scout(scouts, generator)
-        starts = self._choose_starts(WAVE)
+        starts = self._choose_starts(self._scout(scouts, generator), WAVE)
         self.climbs += WAVE - len(starts)  # where there is no hill to climb, there is no optimum
         if not self.is_rugged:
             return starts
         # Gauss-Newton climbs cost so much less that they get the first few waves to themselves.
-        is_early = self.posterior.solver is not None and self.waves <= _EARLY_WAVES
-        if len(self.reach) <= MOST_EVOLVED_DIMENSIONS and not is_early:
+        is_early = self.evaluations.solver is not None and self.waves <= _EARLY_WAVES
+        may_evolve = len(self.reach) <= MOST_EVOLVED_DIMENSIONS and "evolution" not in self.without
+        if may_evolve and not is_early:
             starts[:1] = [start._replace(spread=_SPREAD) for start in starts[:1]]
-        return starts + self._hops(scouts, generator)
+        return starts if "hops" in self.without else starts + self._hops(scouts, generator)
 
-    def _scout(self, count: int, generator: np.random.Generator) -> None:
+    def _scout(self, count: int, generator: np.random.Generator) -> Scouts:
+        """Add so many, and return all."""
         landscape = self.landscape
         points = landscape.draw(count, generator)
-        self._evaluate(points)
-        new = np.column_stack([points, values := self.posterior.table[-count:, -2]])
-        self.prior_draws = [rows := np.vstack([*self.prior_draws, new])[-_MOST_BLIND_SCOUTS:]]
-        self.posterior.plateau = scouting.find_plateau(rows[:, -1])
-        self.holes += list(points[walled(values, self.posterior.penalty) == -math.inf][:8])
+        values = landscape.log_likelihoods(points)
+        starts, start_values = points, values
         if landscape.solver and len(landscape.solver.columns) < landscape.dim:
             # Or a start would rank by the luck of its noise level. This costs no solve.
-            landscape(
-                points := np.array([linearised.with_best_nuisance(landscape, x) for x in points])
-            )
-            new = np.column_stack([points, self.posterior.table[-count:, -2]])
-        unused = np.column_stack([new, np.ones(count)])
-        self.scouts = [np.vstack([*self.scouts, unused])[-_MOST_BLIND_SCOUTS:]]
+            starts = np.array([linearised.with_best_nuisance(landscape, x) for x in points])
+            start_values = landscape.log_likelihoods(starts)
+        scouts = Scouts(points, values, starts, start_values, np.ones(count, bool))
+        if self.scouts:
+            columns = zip(self.scouts, scouts, strict=True)
+            scouts = Scouts(*(np.concatenate(pair)[-_MOST_BLIND_SCOUTS:] for pair in columns))
+        self.scouts, self.calls = scouts, self.calls + count
+        self.evaluations.plateau = scouting.find_plateau(scouts.log_likelihoods)
+        self.holes += list(points[walled(values, self.evaluations.penalty) == -math.inf][:8])
+        return scouts
 
-    def _choose_starts(self, count: int) -> list[Start]:
-        landscape, (rows,) = self.landscape, self.scouts
-        log_likelihoods = walled(rows[:, -2], self.posterior.penalty)
-        values = log_likelihoods + landscape.log_prior(rows[:, :-2])
-        isolated = self._by_isolation(rows[:, :-2], values)
-        surprising = scouting.by_surprise(landscape.in_unit_cube(rows[:, :-2]), log_likelihoods)
-        isolated, surprising = (order[rows[order, -1] > 0] for order in (isolated, surprising))
+    def _choose_starts(self, scouts: Scouts, count: int) -> list[Start]:
+        landscape, points = self.landscape, scouts.starts
+        log_likelihoods = walled(scouts.start_log_likelihoods, self.evaluations.penalty)
+        values = log_likelihoods + landscape.log_prior(points)
+        isolated = self._by_isolation(points, values)
+        surprising = scouting.by_surprise(landscape.in_unit_cube(points), log_likelihoods)
+        isolated, surprising = (order[scouts.is_unused[order]] for order in (isolated, surprising))
         highest = scouting.by_height(isolated, values)
         # Once it is rugged, hops and an evolution strategy look for the others.
-        rankings = highest, isolated, highest[1:] if self.is_rugged else surprising
+        rankings = (
+            highest,
+            isolated,
+            highest[1:] if self.is_rugged or "trend-starts" in self.without else surprising,
+        )
         chosen = scouting.in_turns(*rankings)[:count]
-        rows[chosen, -1] = 0
-        return [Start(rows[k, :-2].copy(), float(values[k]), is_independent=True) for k in chosen]
+        scouts.is_unused[chosen] = False
+        return [Start(points[k].copy(), float(values[k]), is_independent=True) for k in chosen]
 
     def _hops(self, count: int, generator: np.random.Generator) -> list[Start]:
         best = sorted(self.optima, key=lambda one: -one.value)
@@ -197,13 +223,14 @@ class Search:
     ) -> None:
         landscape, known, each = self.landscape, list(self.optima), most_calls / max(len(starts), 1)
         seeds = generator.integers(2**31, size=len(starts)).tolist()
-        solved = landscape.seen()[0] if NearbySolves.can_serve(landscape) else None
+        has_slopes = NearbySolves.can_serve(landscape) and "nearby-slopes" not in self.without
+        solved = landscape.seen()[0] if has_slopes else None
         climbs = [
             Climb(landscape, s, known, each, seed, solved)
             for s, seed in zip(starts, seeds, strict=True)
         ]
         for climb in sorted(
-            self.posterior.each(Climb.ascend, climbs), key=lambda c: -c.optimum.value
+            self.evaluations.each(Climb.ascend, climbs), key=lambda c: -c.optimum.value
         ):
             self._record(climb)
             self.calls += climb.calls
@@ -228,7 +255,7 @@ class Search:
         if host := climb.find_host(self.optima):
             host.climbs += climb.start.is_independent
             return
-        new, circles = climb.optimum, self.posterior.circles
+        new, circles = climb.optimum, self.evaluations.circles
         new.climbs = int(climb.start.is_independent)
         nearest = sorted(self.optima, key=lambda one: new.squares(one.frame.centre, circles))[:3]
         for old in nearest:

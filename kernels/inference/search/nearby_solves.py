@@ -18,14 +18,14 @@ _MOST_NUMBERS = 2**23  # of outputs that are read for one point
 class NearbySolves:
     def __init__(self, landscape: Landscape, points: Array) -> None:
         """Solves were made at these points."""
-        assert landscape.posterior.solver
-        self._solver, self._cut_open = landscape.posterior.solver, landscape.circles.cut_open
+        assert landscape.evaluations.solver
+        self._solver, self._cut_open = landscape.evaluations.solver, landscape.circles.cut_open
         self._scales = landscape.reach[self._solver.columns]
         self._blocks = [points]
 
     @staticmethod
     def can_serve(landscape: Landscape) -> bool:
-        solver = landscape.posterior.solver
+        solver = landscape.evaluations.solver
         return bool(solver and _NEIGHBOURS * len(solver.columns) * solver.size <= _MOST_NUMBERS)
 
     def add(self, points: Array) -> None:

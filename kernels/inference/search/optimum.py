@@ -16,9 +16,12 @@ _VALLEY = 1.5
 
 @dataclass
 class Optimum:
+    """A peak of the posterior, with its shape."""
+
     frame: Frame  # Laplace's approximation, with circles unrolled
     value: float
     climbs: int = 0  # from independent starts, that ended here
+    is_kept: bool = False  # as a mode, however light it seems
 
     @property
     def log_mass(self) -> float:

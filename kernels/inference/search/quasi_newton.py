@@ -18,7 +18,7 @@ from daslice.kernels.inference.search.local_shape import (
     LocalShape,
 )
 from daslice.kernels.inference.search.nearby_solves import NearbySolves
-from daslice.kernels.surrogates.density import Evaluations
+from daslice.kernels.surrogates.density import Values
 from daslice.kernels.target.frame import Frame
 
 _STEP = 0.003  # in sd: a shorter one drowns in a solver's noise, and a longer one is biased
@@ -102,7 +102,7 @@ class QuasiNewton(LocalShape):
             self._residuals[points.tobytes()] = residuals[0]
         return values
 
-    def _paid(self, points: Array, are_differences: bool = False) -> Evaluations:
+    def _paid(self, points: Array, are_differences: bool = False) -> Values:
         self.calls += len(points)
         if self._nearby:
             self._nearby.add(points)

@@ -2,7 +2,7 @@
 
 import math
 
-from daslice.kernels.inference.search.multistart import WAVE, Search
+from daslice.kernels.inference.search.multistart import WAVE, Multistart
 
 # A basin that two in five starts lead to escapes 12 climbs once in 450 searches.
 _LEAST_CLIMBS = 2 * WAVE
@@ -23,7 +23,7 @@ def most_calls(dim: int) -> float:
     return 5 * usual_calls(dim)
 
 
-def is_unsure(search: Search) -> bool:
+def is_unsure(search: Multistart) -> bool:
     """Whether a heavy optimum was met so rarely that others like it may have been missed."""
     if search.is_linear:
         return False
@@ -34,7 +34,7 @@ def is_unsure(search: Search) -> bool:
     return hits < _LEAST_HITS or once > 0.1 * hits
 
 
-def is_enough(search: Search) -> bool:
+def is_enough(search: Multistart) -> bool:
     if search.pending or is_unsure(search):
         return False
     dim = len(search.reach)
@@ -50,7 +50,7 @@ def is_enough(search: Search) -> bool:
     return search.climbs >= wanted or search.calls >= usual_calls(dim)
 
 
-def _hits(search: Search) -> tuple[int, int]:
+def _hits(search: Multistart) -> tuple[int, int]:
     """The climbs that ended at a heavy optimum, and the heavy optima met less than twice."""
     modes = search.modes
     heavy = [one.climbs for one in modes if one.log_mass > modes[0].log_mass - _HEAVY]
