@@ -30,6 +30,7 @@ Mechanism = Literal[
     # The check
     "broad-bases",
     "ridge-following",
+    "jumps",
     # The kernels
     "local-moves",
     "axis-slices",

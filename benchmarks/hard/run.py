@@ -8,8 +8,12 @@ sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
 
 from costly import records
 from field import report, runner
-from field.scoring import VERDICTS
-from hard.generator import KINDS, posterior
+from field.scoring import VERDICTS, Posterior
+from hard import edges, generator
+
+
+def posterior(name: str) -> Posterior:
+    return (edges if name.startswith("edge") else generator).posterior(name)
 
 
 def is_silent(run: records.Record) -> bool:
@@ -17,7 +21,8 @@ def is_silent(run: records.Record) -> bool:
 
 
 def print_rates(runs: list[records.Record]) -> None:
-    groups = {kind: [run for run in runs if kind in run["kinds"]] for kind in KINDS} | {"all": runs}
+    kinds = *generator.KINDS, *edges.KINDS
+    groups = {kind: [run for run in runs if kind in run["kinds"]] for kind in kinds} | {"all": runs}
     rows = [
         [kind, str(len(some)), *report.cells(some), f"{sum(map(is_silent, some)) / len(some):.1%}"]
         for kind, some in groups.items()
@@ -32,11 +37,13 @@ def main() -> None:
     parser.add_argument("--first", type=int, default=0, help="the number of the first posterior")
     parser.add_argument("--count", type=int, default=200)
     parser.add_argument("--numbers", nargs="+", type=int, help="these posteriors instead")
+    parser.add_argument("--edges", action="store_true", help="with a wall or a jump near the bulk")
     parser.add_argument("--seed", type=int, default=0, help="the method's seed")
     runner.add_options(parser, report.FOLDER / "hard", budget=60_000)
     options = parser.parse_args()
     numbers = options.numbers or range(options.first, options.first + options.count)
-    keys = [(f"{number:03}", options.seed) for number in numbers]
+    family = "edge" if options.edges else ""
+    keys = [(f"{family}{number:03}", options.seed) for number in numbers]
     jobs = [(method, *key) for key in keys for method in options.methods]
     crashes = runner.run_all(posterior, jobs, options)
     for method in options.methods:

@@ -47,6 +47,7 @@ class State:
     starts_of_sampling: int = 0  # each drops the draws before it
 
     checked: CheckedSurrogate | None = None  # the latest whose error has been measured
+    jump: float = 0.0  # the largest that has been found near the bulk, as a share of the density
     looks: int = 0  # at a surrogate's error, that came close to ending the run
     choices: dict[str, Any] = field(default_factory=dict)  # that rest on measured time
 

@@ -9,6 +9,7 @@ from dataclasses import replace
 import numpy as np
 
 from daslice.kernels.arrays import Array
+from daslice.kernels.inference.audit.jumps import largest_jump
 from daslice.kernels.inference.audit.surrogate_error import LEAST_POINTS, CheckedSurrogate
 from daslice.kernels.inference.audit.tails import Audit
 from daslice.kernels.inference.learning import Learning
@@ -19,7 +20,8 @@ _ENOUGH_FOR_CHAINS = 1000  # calls: with so many left, chains are about as good 
 _AIM_OF_A_BUDGET = 0.02
 _MARGIN = math.log(2)  # below the chains' level. Lower ratios show in the check's own draws
 _WALKERS = 8  # more find a fainter tail, and are a large share of a few hundred calls
-_AUDIT_SHARE = 0.7  # of the calls that are left, at most: it usually takes a third of that
+# Of the calls that are left, at most. Each usually takes about half of that.
+_JUMPS_SHARE, _AUDIT_SHARE = 0.5, 0.8
 _LEAST_DRAWS, _MOST_DRAWS, _MOST_NUMBERS = 16_000, 10**6, 2**25
 
 
@@ -117,17 +119,26 @@ def record(state: State, proposal: Proposal, points: Array, log_exact: Array) ->
             state.learning.route, proposal, parameters, generator
         )
         new, is_another_look = unchecked.with_draws(points, log_exact, parameters), True
+    if np.isinf(log_exact[proposal.undefended(points) > proposal(points) - 1]).any():
+        state.jump = 1.0  # a wall, where the surrogate has mass
     if old and is_another_look and old.estimate < (state.goal.tolerance or 0):
         state.looks += 1
-    state.checked = replace(new, look=state.looks + 1)
+    state.checked = replace(new, look=state.looks + 1, jump=state.jump)
 
 
 def audit_surrogate(state: State, proposal: Proposal) -> Audit:
     """The audit of the surrogate without its defences, at a lower level than chains need."""
     assert state.learning
-    most_calls = _AUDIT_SHARE * max(state.oracle.calls_left - LEAST_POINTS, 0)
+    surrogate, oracle = proposal.undefended, state.oracle
+    jump: float | None = state.jump
+    if state.jump < 1 and "jumps" not in state.settings.without:
+        most_calls = _JUMPS_SHARE * (oracle.calls_left - LEAST_POINTS)
+        jump = largest_jump(state.evaluations, surrogate, most_calls, state.generator)
+    state.jump = max(state.jump, jump or 0.0)
+    most_calls = _AUDIT_SHARE * max(oracle.calls_left - LEAST_POINTS, 0)
     yardstick = state.learning.yardstick(efficiency=1.0)._replace(margin=_MARGIN)
-    return state.run_audit(proposal.undefended, yardstick, _WALKERS, most_calls)
+    found = state.run_audit(surrogate, yardstick, _WALKERS, most_calls)
+    return found._replace(is_cut_short=found.is_cut_short or jump is None)
 
 
 def audit_checked_surrogate(state: State) -> None:
@@ -147,4 +158,5 @@ def note_audit(state: State, proposal: Proposal, found: Audit, is_of_surrogate: 
         checked = replace(checked, tails="unmeasured")
     elif checked.tails == "unchecked" and not found.is_cut_short:
         checked = replace(checked, tails="checked")
-    state.checked = replace(checked, is_audited=checked.is_audited or is_of_surrogate)
+    is_audited = checked.is_audited or is_of_surrogate
+    state.checked = replace(checked, is_audited=is_audited, jump=state.jump)

@@ -1,5 +1,7 @@
 """Which solves an emulator of the outputs learns from, and how much each counts."""
 
+from collections.abc import Sequence
+
 import numpy as np
 from numpy.typing import NDArray
 
@@ -42,15 +44,19 @@ def choose_solves(
 
 
 def farthest_first(
-    points: Array, priorities: Array, most: int, first: int | None = None
+    points: Array, priorities: Array, most: int, first: Sequence[int] = ()
 ) -> list[int]:
-    """Each next point is the farthest from the earlier ones, by priority. Repeats are left out."""
+    """After `first`, each next point is the farthest from the earlier ones, by priority.
+
+    Repeats are left out.
+    """
     order: list[int] = []
-    gaps = np.full(len(points), np.inf)
-    following = int(priorities.argmax()) if first is None else first
-    while len(order) < most and gaps[following] > 0:
+    gaps, waiting = np.full(len(points), np.inf), list(first) or [int(priorities.argmax())]
+    while len(order) < most:
+        following = waiting.pop(0) if waiting else int((gaps * priorities).argmax())
+        if not gaps[following] > 0:
+            break
         order.append(following)
         steps = points - points[following]
         np.minimum(gaps, np.einsum("ij,ij->i", steps, steps), out=gaps)
-        following = int((gaps * priorities).argmax())
     return order

@@ -97,7 +97,7 @@ def test_nearby_solves_halve_the_climbs_and_still_find_a_second_mode(monkeypatch
 def test_a_linear_model_is_learnt_in_a_few_solves_a_parameter():
     matrix, data = np.random.default_rng(0).normal(size=(2, 70, 60))
     likelihood = daslice.gaussian_noise(lambda x: matrix @ x, 5 * data[:, 0], 0.3)
-    result = infer(likelihood, daslice.Gaussian(np.zeros(60), 1), n_eff=300)
+    result = infer(likelihood, daslice.Gaussian(np.zeros(60), 1))
     cov = np.linalg.inv(np.eye(60) + matrix.T @ matrix / 0.09)
     mean = cov @ matrix.T @ (5 * data[:, 0]) / 0.09
     for k in (0, 59):
@@ -144,7 +144,7 @@ def test_a_solver_that_fails_in_a_region():
         return x if x[0] < 0.3 else np.full(2, np.inf)
 
     likelihood = daslice.gaussian_noise(forward, [0, 0], 1)
-    result = infer(likelihood, daslice.Gaussian([0, 0], 1), search="local", n_eff=500)
+    result = infer(likelihood, daslice.Gaussian([0, 0], 1), search="local")
     assert_follows(result["x"][:, :, 0], stats.truncnorm(-np.inf, 0.3 * 2**0.5, scale=0.5**0.5))
 
 
@@ -155,7 +155,7 @@ def test_a_likelihood_that_refuses_all_outputs_but_the_solvers_own():
         return 20 * y[0]
 
     likelihood = daslice.forward_model(lambda x: [np.cos(x[0]), np.sin(x[0])], on_the_circle)
-    result = infer(likelihood, x0=[0.3], prior=daslice.Gaussian([0], 1), n_eff=300, search="local")
+    result = infer(likelihood, x0=[0.3], prior=daslice.Gaussian([0], 1), search="local")
     grid = np.linspace(-1.5, 1.5, 601)
     masses = np.exp(20 * np.cos(grid[1:] - 0.0025) - (grid[1:] - 0.0025) ** 2 / 2)
     assert_follows(result["x"][..., 0], stats.rv_histogram((masses, grid), density=False))

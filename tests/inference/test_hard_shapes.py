@@ -59,7 +59,7 @@ def test_jagged_values_collapse_no_scale(seed):
     def log_likelihood(x):
         return -50 * x @ x + 0.1 * math.sin(1e7 * x.sum())
 
-    result = infer(log_likelihood, daslice.Gaussian([1, 1], 100), n_eff=300, seed=seed)
+    result = infer(log_likelihood, daslice.Gaussian([1, 1], 100), seed=seed)
     assert_follows(result["x"][..., 0], stats.norm(1e-4, 0.1))
 
 
@@ -80,7 +80,7 @@ def test_an_optimum_on_an_oblique_wall(outside):
     def log_likelihood(x):
         return -50 * x @ x if x[0] + x[1] > 0 else outside
 
-    result = infer(log_likelihood, daslice.Gaussian([0, 0], 1), n_eff=300)
+    result = infer(log_likelihood, daslice.Gaussian([0, 0], 1))
     assert_follows(result["x"].sum("dim"), stats.halfnorm(scale=(2 / 101) ** 0.5))
     assert_evidence(result, math.log(0.5 / 101))
 

@@ -106,7 +106,7 @@ def test_large_outputs_state_their_use_of_disk():
 
 
 def test_an_unknown_noise_level_with_outputs_kept_and_resumed(tmp_path):
-    forward, options = Counted(line), QUICK | {"outputs": True}
+    forward, options = Counted(line), {"search": "local", "outputs": True}
     result = infer(unknown_noise(forward), PRIOR, out=tmp_path, **options)
     assert result.attrs["total_exact_evals"] == len(forward.arguments)
     assert len({p["slope"] for p in forward.arguments}) == len(forward.arguments)

@@ -184,7 +184,7 @@ def test_an_approximation_that_fails_where_the_model_does_not():
 
 def test_where_no_fit_pays_the_slice_sampler_takes_over():
     counted = Counted(lambda x: -abs(x).sum())
-    result = infer(counted, x0=[1.0, 1.0], n_eff=500, without=ONLY_SLICES)
+    result = infer(counted, x0=[1.0, 1.0], without=ONLY_SLICES)
     assert "exact level alone" in result.attrs["method"]
     assert result.attrs["route"] == "exact"
     assert len(np.unique(counted.arguments, axis=0)) == len(counted.arguments)

@@ -37,10 +37,10 @@ def go_on(stage, model, stored_calls, tmp_path):
 
     data = MODELS["DATA"][: len(matrix)]
     same = daslice.gaussian_noise(counted, data, 0.5) if "approx" in given else counted
-    grown = infer(same, **given, n_eff=500, out=folder)
+    grown = infer(same, **given, n_eff=1000, out=folder)
     assert (folder / "evaluations.bin").read_bytes().startswith(journal)
     assert grown.attrs["total_exact_evals"] == stored_calls + len(calls)
-    assert daslice.estimate(grown)["n_eff"].min() >= 500
+    assert daslice.estimate(grown)["n_eff"].min() >= 1000
     xr.testing.assert_equal(daslice.load(folder), grown)
     if stored is not None:
         assert stored.attrs["total_exact_evals"] == stored_calls

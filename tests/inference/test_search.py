@@ -49,7 +49,7 @@ def test_a_floor_stands_for_minus_infinity(floor):
         return lambda x: -50 * (x - 3) @ (x - 3) if abs(x - 3).max() < reach else floor
 
     truth = stats.norm(300 / 100.04, 100.04**-0.5)
-    assert_follows(infer(within(1), WIDE, n_eff=300)["x"][:, :, 0], truth)
+    assert_follows(infer(within(1), WIDE)["x"][:, :, 0], truth)
     with pytest.raises(daslice.DasliceError, match="constant floor"):
         infer(within(1e-3), WIDE)
 
@@ -62,7 +62,7 @@ def test_a_climb_up_an_exponential(seed):
         with np.errstate(over="ignore"):
             return -np.sum((np.exp(p["r"] * times) - np.exp(0.1 * times)) ** 2) / 2
 
-    result = infer(log_likelihood, {"r": stats.uniform(0, 10)}, n_eff=200, seed=seed)
+    result = infer(log_likelihood, {"r": stats.uniform(0, 10)}, seed=seed)
     assert_follows(result["r"], stats.norm(0.1, np.sum((times * np.exp(0.1 * times)) ** 2) ** -0.5))
 
 

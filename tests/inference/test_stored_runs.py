@@ -70,12 +70,12 @@ def test_a_finished_run_costs_one_check_and_a_larger_n_eff_extends_it(tmp_path):
     spent = len(counted.arguments)
     xr.testing.assert_equal(short(again := Counted(model), out=tmp_path, seed=None), first)
     assert len(again.arguments) == 1
-    longer = short(counted, out=tmp_path, n_eff=900)
+    longer = short(counted, out=tmp_path, n_eff=1000)
     assert longer.attrs["total_exact_evals"] == len(counted.arguments) + 1
     assert longer.attrs["learning_exact_evals"] == first.attrs["learning_exact_evals"]
     assert len(counted.arguments) - spent < 1.5 * (longer["a"].size - first["a"].size)
     xr.testing.assert_equal(longer.sel(draw=first["draw"]), first)
-    assert daslice.estimate(longer)["n_eff"].min() >= 900
+    assert daslice.estimate(longer)["n_eff"].min() >= 1000
     short(counted, out=tmp_path)
     assert xr.open_zarr(tmp_path / "draws.zarr").sizes == longer.sizes
 
@@ -118,12 +118,12 @@ def test_a_run_whose_state_is_damaged_keeps_its_draws_and_grows(tmp_path):
     damage_the_state(tmp_path)
     xr.testing.assert_equal(again := short(out=tmp_path), first)
     assert again.attrs["total_exact_evals"] == first.attrs["total_exact_evals"] + 1
-    longer = short(out=tmp_path, n_eff=900)
+    longer = short(out=tmp_path, n_eff=1000)
     xr.testing.assert_equal(longer.sel(draw=first["draw"]), first)
     added = longer.attrs["total_exact_evals"] - again.attrs["total_exact_evals"]
     assert added < 1.05 * (longer["a"].size - first["a"].size) + ROUND_AND_AUDIT
     assert_follows(longer["a"], stats.gamma(3, scale=0.5))
-    xr.testing.assert_equal(short(out=tmp_path, n_eff=900), longer)
+    xr.testing.assert_equal(short(out=tmp_path, n_eff=1000), longer)
 
 
 def test_draws_from_before_a_renewal_go_once_a_failure_is_mended(tmp_path):
@@ -139,7 +139,7 @@ def test_draws_from_before_a_renewal_go_once_a_failure_is_mended(tmp_path):
         damage_the_state(tmp_path / "out")
         assert run(n_eff=800).sel(draw=first["draw"]).equals(first)
     (tmp_path / "mended").touch()
-    result = run(n_eff=800, timeout=60)
+    result = run(n_eff=1000, timeout=60)
     assert_follows(result["a"], stats.norm())
     assert result["a"][:, :50].max() > 0.5
 
@@ -201,7 +201,7 @@ def test_a_value_error_far_from_the_bulk_is_forgiven():
         return -50 * p["a"] ** 2
 
     with warnings.catch_warnings(action="ignore", category=daslice.DasliceWarning):
-        result = daslice.infer(narrow, {"a": stats.norm(0, 2)}, {"a": 0.1}, n_eff=100, seed=1)
+        result = daslice.infer(narrow, {"a": stats.norm(0, 2)}, {"a": 0.1}, seed=1)
     assert result.attrs["failed_evals"] > 0
     assert_follows(result["a"], stats.norm(0, 100.25**-0.5))
 
@@ -248,7 +248,7 @@ def fragile(p):
 
 def test_failures_of_every_kind_can_be_rejected(tmp_path):
     options = {"prior": {"a": stats.norm()}, "x0": [{"a": a} for a in (0, 3, -4, 2.2)]}
-    options |= {"timeout": 1, "out": tmp_path, "n_eff": 300, "seed": 1, "progress": False}
+    options |= {"timeout": 1, "out": tmp_path, "seed": 1, "progress": False}
     with pytest.raises(Exception, match='on_failure="reject"'):
         daslice.infer(fragile, **options)
     with pytest.warns(daslice.DasliceWarning, match="border the posterior's bulk, as at a = "):

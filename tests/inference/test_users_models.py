@@ -34,7 +34,7 @@ def model(p):
 
 
 def quick(function=model, prior=PRIOR, **options):
-    return infer(function, prior, **{"n_eff": 100, "search": "local"} | options)
+    return infer(function, prior, **{"search": "local"} | options)
 
 
 @pytest.fixture(scope="module")
@@ -68,7 +68,7 @@ def test_derived_values_and_the_log_likelihood_come_with_the_draws(stored, tmp_p
     xr.testing.assert_equal(daslice.load(folder), result)
     copy = shutil.copytree(folder, tmp_path / "copy")
     (copy / "state.npz").write_bytes(b"damaged")
-    longer = quick(out=copy, n_eff=300, quantity={"half": lambda p: [p["a"] / 2, math.nan]})
+    longer = quick(out=copy, n_eff=1500, quantity={"half": lambda p: [p["a"] / 2, math.nan]})
     xr.testing.assert_equal(longer["pair"].sel(draw=result["draw"]), result["pair"])
     assert_belong_to_their_draws(longer)
     np.testing.assert_array_equal(longer["half"][:, :, 0], longer["a"] / 2)
@@ -138,7 +138,7 @@ if __name__ == "__main__":
     from scipy import stats
     import daslice
     with MPIPoolExecutor() as pool:
-        daslice.infer(log_likelihood, {"a": stats.norm()}, n_eff=200, seed=1, pool=pool, out="out")
+        daslice.infer(log_likelihood, {"a": stats.norm()}, seed=1, pool=pool, out="out")
 """
 
 
@@ -163,7 +163,7 @@ def test_a_failure_in_a_batch_is_only_its_points(options):
         return -0.5 * (x**2).sum(axis=-1)
 
     with pytest.warns(daslice.DasliceWarning, match="border the posterior's bulk"):
-        options |= {"n_eff": 100, "search": "local", "seed": 1, "on_failure": "reject"}
+        options |= {"search": "local", "seed": 1, "on_failure": "reject"}
         result = daslice.infer(fragile, x0=[0.1], **options)
     assert_follows(result["x"][:, :, 0], stats.truncnorm(-np.inf, 1))
 
@@ -231,8 +231,8 @@ def test_a_dirichlet_prior_is_stored_and_resumed(tmp_path):
         return p["n"] * np.log(p["w"][0])
 
     prior = {"w": stats.dirichlet([2, 2, 2]), "n": 3}
-    first = quick(counts, prior, out=tmp_path, workers=1)
-    longer = quick(counts, prior, out=tmp_path, n_eff=300)
+    first = quick(counts, prior, out=tmp_path, n_eff=100, workers=1)
+    longer = quick(counts, prior, out=tmp_path)
     xr.testing.assert_equal(longer.sel(draw=first["draw"]), first)
     assert_follows(longer["w"][:, :, 0], stats.beta(5, 4))
 

@@ -33,7 +33,7 @@ def test_as_a_forward_function_on_workers_with_failures():
     text = '{ if ($1 < 0) exit 3; printf "%.17g", 2 * $1 }'
     noise = daslice.gaussian_noise(daslice.Executable(["awk", text, "in"], write, read), [0.0], 2)
     with pytest.warns(daslice.DasliceWarning, match="border"):
-        options = {"n_eff": 200, "workers": 2, "on_failure": "reject", "seed": 1}
+        options = {"workers": 2, "on_failure": "reject", "seed": 1}
         result = daslice.infer(noise, {"a": stats.norm()}, {"a": 0.5}, **options)
     assert_follows(result["a"], stats.halfnorm(0, 0.5**0.5))
     with pytest.raises(daslice.DasliceError, match=r"awk failed \(exit code 3\)"):

@@ -231,6 +231,6 @@ def test_bad_arguments(url, options, message):
 def test_a_model_as_the_forward_map_of_named_parameters(url):
     """The server puts its second input first, so a is measured as 4, and b as 0."""
     noise = daslice.gaussian_noise(UMBridge(url, "forward"), [0.0, 4.0, 4.0], 1.0)
-    result = infer(noise, {"a": stats.norm([0, 0], 1), "b": stats.norm()}, n_eff=200)
+    result = infer(noise, {"a": stats.norm([0, 0], 1), "b": stats.norm()})
     assert_follows(result["a"][:, :, 1], stats.norm(2, 0.5**0.5))
     assert_follows(result["b"], stats.norm(0, 0.5**0.5))

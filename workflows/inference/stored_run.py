@@ -74,9 +74,8 @@ class StoredRun:
 
     def _write_checkpoint(self) -> None:
         folder, sampling, state = self._folder, self._sampling, self._sampling.state
-        were_faulted = self._start != state.starts_of_sampling and sampling.earlier is None
-        if were_faulted and folder.manifest.get("draws_have_state"):
-            folder.drop_draws()
+        if self._start != state.starts_of_sampling and folder.manifest.get("draws_have_state"):
+            folder.drop_draws()  # a check has found fault with them, and the summary has any others
         self._start, self._is_behind = state.starts_of_sampling, False
         ledger = sampling.calls.ledger
         ledger.journal_bytes = folder.journal.synced_size()

@@ -20,9 +20,11 @@ from daslice.kernels.surrogates.proposal import Draws, Proposal
 _TAILS = np.array([0.05, 0.95])
 _RISK = 0.05  # that a bound is too low, shared among all looks
 LEAST_POINTS = 12  # fewer measure nothing
-# Points that all agree leave room for a fault of mass about 1 / n, as in the rule of three. The
-# audit finds the grosser ones, and this is the allowance for the rest.
-_UNSAMPLED = 0.5
+# Over the number of points, the allowance for faults that none of them has met. A smooth fault
+# shows far from where it is worst. A jump does not: by the rule of three it may spoil a mass of
+# 3 / n, all of it in one tail.
+_UNSAMPLED, _UNSAMPLED_JUMP = 0.5, 3 / math.sqrt(0.05 * 0.95)
+MEASURABLE = 0.5  # of an error. Beyond, a few fresh points carry all the weight
 _SUMMARY_DRAWS = 600  # they only set the units and the thresholds of the errors
 
 
@@ -65,6 +67,7 @@ class CheckedSurrogate:
     noises: Array  # and its standard error
     unseen: Array  # what the mass that an audit has found adds to each feature's mean
     missed: float = 0.0  # that mass
+    jump: float = 0.0  # the largest share by which the posterior is known to jump near its bulk
     is_audited: bool = False  # as closely as a tolerance needs
     tails: Literal["unchecked", "checked", "unmeasured"] = "unchecked"  # by any audit
     look: int = 1  # how many times the run has come close to stopping, this one included
@@ -138,7 +141,7 @@ class CheckedSurrogate:
         shifts = shifts - (1 - shrinkage) * np.minimum(shifts, 2 * noises)  # what may be chance
         # Its own draws err in every feature, so the worst of them counts.
         own = -special.ndtri(_RISK / 2 / len(self.unseen)) / math.sqrt(draws)
-        known = shifts + np.abs(self.unseen) + _UNSAMPLED / count
+        known = shifts + np.abs(self.unseen) + max(_UNSAMPLED, _UNSAMPLED_JUMP * self.jump) / count
         return float((known + np.hypot(margin * shrinkage * noises, own)).max())
 
     def evidence(self, draws: Draws) -> Evidence:

@@ -132,7 +132,7 @@ class Walkers:
         """The outermost high points. A fit that has learnt a ridge's cut shows no ratio there."""
         high = np.flatnonzero(self.values >= np.quantile(self.values, 0.3))
         z = self.points[high] / np.maximum(self.points.std(axis=0), 1e-300)
-        order = farthest_first(z, np.ones(len(z)), count + 1, int(self.values[high].argmax()))
+        order = farthest_first(z, np.ones(len(z)), count + 1, [int(self.values[high].argmax())])
         return high[order[1:] or order].tolist()
 
     def _spread_out(self, count: int) -> NDArray[np.intp]:
