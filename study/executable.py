@@ -18,6 +18,13 @@ from daslice.study.model import host
 
 _STREAMS = ("stdout.txt", "stderr.txt")
 _BYTES_SHOWN = 2000  # of the end of each
+_CANNOT_START = (126, 127)  # the exit codes of a shell, and of the dynamic loader
+_TOLD_TO_END = ("SIGHUP", "SIGINT", "SIGQUIT", "SIGTERM", "SIGUSR1", "SIGUSR2")
+_TRIES = 3  # of a program that is killed, as for want of memory, which may be the point's doing
+
+
+class _Killed(SamplingError):
+    pass
 
 
 class Executable:
@@ -67,6 +74,12 @@ class Executable:
         return f"Executable({self.command!r})"
 
     def __call__(self, parameters: Any) -> Any:
+        for _ in range(_TRIES - 1):
+            with suppress(_Killed):
+                return self._run(parameters)
+        return self._run(parameters)
+
+    def _run(self, parameters: Any) -> Any:
         with ExitStack() as stack:
             try:
                 scratch = tempfile.TemporaryDirectory(
@@ -97,9 +110,24 @@ class Executable:
         finally:
             _end(program)
         if code:
-            cause = f"exit code {code}" if code > 0 else signal.strsignal(-code)
-            kind = SweepError if -code in (signal.SIGINT, signal.SIGTERM) else SamplingError
+            kind, cause = _meaning(code)
             raise kind(f"{name} failed ({cause}).{_printed(folder)}")
+
+
+def _meaning(code: int) -> tuple[type[Exception], str]:
+    """The error for an exit code, and its cause. A SweepError is never the point's fault."""
+    if code in _CANNOT_START:
+        return SweepError, f"exit code {code}: a program or a library could not be started"
+    number = -code if code < 0 else code - 128  # as a wrapper's shell reports a signal
+    name = next((one.name for one in signal.Signals if one == number), None)
+    if name is None:
+        return SamplingError, f"exit code {code}" if code > 0 else f"signal {number}"
+    cause = str(signal.strsignal(number))
+    if code > 0:
+        cause = f"exit code {code}: {cause}"
+    if name == "SIGKILL":
+        return _Killed, cause
+    return SweepError if name in _TOLD_TO_END else SamplingError, cause
 
 
 def _end(program: "subprocess.Popen[bytes]") -> None:

@@ -85,3 +85,28 @@ def test_a_timeout_ends_the_programs_children():
 def test_bad_commands(command, message):
     with pytest.raises(daslice.DasliceError, match=message):
         daslice.Executable(command, write, read)
+
+
+@pytest.mark.parametrize(
+    ("text", "is_the_points"),
+    [
+        ("kill -HUP $$", False),
+        ("sh -c 'kill -TERM $$'; exit $?", False),
+        ("sh -c 'kill -USR1 $$'; exit $?", False),
+        ("./no-solver; exit $?", False),
+        ("./in; exit $?", False),
+        ("sh -c 'kill -SEGV $$'; exit $?", True),
+        ("kill -KILL $$", True),
+        ("exit 128", True),
+        ("exit 255", True),
+    ],
+)
+def test_only_the_points_own_faults_can_be_rejected(text, is_the_points):
+    with pytest.raises(daslice.DasliceError, match="sh failed") as caught:
+        script(text)()
+    assert is_failure(caught.value) == is_the_points
+
+
+def test_a_program_that_is_killed_once_runs_again(tmp_path):
+    mark = tmp_path / "killed"
+    assert script(f"test -e '{mark}' || {{ touch '{mark}'; kill -KILL $$; }}; echo 7")() == [7]
