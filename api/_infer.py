@@ -21,7 +21,7 @@ from daslice.kernels.target.gaussian import Gaussian
 from daslice.kernels.target.parameters import NamedPrior
 from daslice.kernels.target.quantities import Quantity
 from daslice.study.model.closures import fingerprint
-from daslice.workflows.cluster.where import Where
+from daslice.workflows.cluster.where import DEFAULT_WAIT, Where
 from daslice.workflows.inference.known import read_known
 from daslice.workflows.inference.likelihoods import Likelihoods
 from daslice.workflows.inference.model import InferredModel
@@ -52,6 +52,7 @@ def infer(
     timeout: float | None = None,
     workers: int | None = None,
     client: Any = None,
+    wait: float = DEFAULT_WAIT,
     pool: Any = None,
     threads: int | None = None,
     out: str | Path | None = None,
@@ -86,7 +87,8 @@ def infer(
         on_failure: "reject" counts an exception, NaN, crash or timeout as outside the support.
         timeout: the seconds that one evaluation may take.
         workers, client: local processes, or a Dask client, to evaluate on. They change no draw.
-        pool: instead of those, your own executor or anything with `map`, such as an MPI pool.
+        wait: the seconds to go on while the client has no worker; math.inf for a job queue.
+        pool: instead of workers, your own executor or anything with `map`, such as an MPI pool.
         threads: the OpenMP and BLAS threads of the model. By default it keeps its own.
         out: a folder that stores every evaluation. The same call then goes on from there, and a
             larger n_eff extends the run.
@@ -123,7 +125,7 @@ def infer(
     )
     plan, budget = checked_plan(model, seed, n_eff, chains, max_evals, search, tolerance)
     paid_for = None if known is None else read_known(known, model.space)
-    where, folder = Where(workers, client=client), None if out is None else Path(out)
+    where, folder = Where(workers, client=client, wait=wait), None if out is None else Path(out)
     with closing(InferenceBar(progress)) as bar:
         setting = Setting(where, timeout, threads, folder, seed is not None, budget, pool)
         result, texts = run_inference(model, plan, setting, bar, paid_for)

@@ -27,7 +27,7 @@ from daslice.kernels.target.quantities import Quantity
 from daslice.kernels.target.terms import LogDensity, Term
 from daslice.workflows.chains import Chains, Made
 from daslice.workflows.cluster.isolation import evaluator_if_needed
-from daslice.workflows.cluster.where import Where
+from daslice.workflows.cluster.where import DEFAULT_WAIT, Where
 from daslice.workflows.results.named import element_dataset, fixed_coordinates, regrouped
 from daslice.workflows.results.trace_dataset import trace_dataset
 
@@ -52,6 +52,7 @@ def sample(
     timeout: float | None = None,
     threads: int | None = None,
     client: Any = None,
+    wait: float = DEFAULT_WAIT,
     progress: bool = True,
 ) -> xr.Dataset:
     """Draw from the posterior prior · exp(log_likelihood).
@@ -79,6 +80,7 @@ def sample(
             on a copy of the model, in a process of its own.
         threads: a limit on the model's OpenMP and BLAS threads. By default it keeps its own.
         client: a Dask client to run the chains on. The draws are the same as without.
+        wait: the seconds to go on while the client has no worker; math.inf for a job queue.
         progress: show a bar once a run has taken two seconds.
 
     Returns:
@@ -91,7 +93,7 @@ def sample(
     check_failure_options(on_failure, timeout)
     if threads is not None:
         check_count("threads", threads, 1)
-    where = Where(client=client)
+    where = Where(client=client, wait=wait)
     parameters = None
     if is_named(prior):
         parameters, prior = Parameters(prior), Gaussian(0, 1)

@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
+from numbers import Real
 from pathlib import Path
 from typing import Any
 
@@ -28,8 +29,8 @@ class Where:
             raise InputError("give only one of workers, scheduler and client")
         if self.workers is not None:
             check_count("workers", self.workers, 1)
-        if not self.wait >= 0:
-            raise InputError(f"wait must be a number of seconds, not {self.wait}")
+        if not (isinstance(self.wait, Real) and self.wait >= 0):
+            raise InputError(f"wait must be a number of seconds, not {self.wait!r}")
         if self.client is not None and not hasattr(self.client, "scheduler"):
             raise InputError(f"client must be a Dask Client, not {type(self.client).__name__}")
 
