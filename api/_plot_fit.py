@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from daslice.figures.fit import fit_figure
 from daslice.kernels.errors import InputError
-from daslice.kernels.target.forward import numbers
+from daslice.kernels.target.numbers import numbers
 from daslice.workflows.results.outputs import DATA, OUTPUTS, SD
 
 _MOST_DRAWS, _FEWEST_DRAWS, _MOST_NUMBERS = 4000, 200, 20_000_000

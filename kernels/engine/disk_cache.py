@@ -1,4 +1,4 @@
-"""Numba's cache of compiled code, in a folder of our own. A fault in it only costs a compilation."""
+"""Numba's cache of compiled code, in a folder of our own. A fault only costs a compilation."""
 
 import functools
 import hashlib

@@ -29,6 +29,10 @@ class TimedOut(SamplingError):
     """An evaluation outlasted the timeout, and its process was ended."""
 
 
+class Incomplete(SamplingError):
+    """A solve returned too few outputs or none, as when it ends early."""
+
+
 class Unreachable(SamplingError):
     """The model's server is not there, which says nothing about the point."""
 

@@ -1,32 +1,38 @@
 """A log-likelihood in two parts: a costly forward model, and a cheap function of its outputs."""
 
 import copy
+import functools
 import math
+import warnings
 from abc import abstractmethod
 from collections.abc import Callable, Collection, Iterable, Mapping
-from typing import Any, TypedDict
+from typing import Any, NamedTuple, TypedDict
 
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import NDArray
 
-from daslice.kernels.arrays import Array, as_number
-from daslice.kernels.errors import InputError
+from daslice.kernels.arrays import Array
+from daslice.kernels.errors import DasliceWarning, InputError
 from daslice.kernels.inputs import suggest
-
-OUTPUTS = "the outputs of forward"
+from daslice.kernels.target.failures import Incomplete
+from daslice.kernels.target.labels import Labels, has_labels, joined, labels_of
+from daslice.kernels.target.matching import Matching
+from daslice.kernels.target.numbers import OUTPUTS, output_numbers
+from daslice.kernels.target.reading import Reading, value_of
 
 
 def forward_model(
-    forward: Callable[[Any], ArrayLike],
+    forward: Callable[[Any], Any],
     log_likelihood: Callable[[Any, Any], Any],
     *,
     nuisance: Iterable[str] = (),
 ) -> "ForwardModel":
     """The log-likelihood p -> log_likelihood(forward(p), p), with the outputs in daslice's sight.
 
-    `forward` is the costly solver, and returns one array, always of the same shape.
-    `log_likelihood` is cheap. `nuisance` names the parameters that only it needs, such as a noise
-    level: `forward` does not get them.
+    `forward` is the costly solver, and returns an array, a pandas or xarray object, or a dict of
+    these, always of the same shape. `log_likelihood` is cheap, and gets the outputs in that form.
+    `nuisance` names the parameters that only it needs, such as a noise level: `forward` does not
+    get them.
     """
     return CustomLikelihood(forward, log_likelihood, nuisance)
 
@@ -36,6 +42,14 @@ class Layout(TypedDict):
 
     shape: list[int]
     dtype: str
+
+
+class Solution(NamedTuple):
+    """One solve's outputs as a flat row, and the form that they had."""
+
+    outputs: Array
+    layout: Layout
+    labels: Labels | None = None
 
 
 class ForwardModel:
@@ -72,6 +86,10 @@ class ForwardModel:
         """The measurements, flat like the outputs, where they are known."""
         return None
 
+    @property
+    def doubts(self) -> list[str]:
+        return []
+
     def __call__(self, p: Any) -> Any:
         return self.returned_at(self.solve(p), p)
 
@@ -93,10 +111,22 @@ class ForwardModel:
     def adopt(self, layout: Layout) -> None:
         """Take the layout that a solve showed, in any process. It must agree with earlier ones."""
         if (known := self.layout) is not None and _described(known) != _described(layout):
-            raise InputError(
+            are_fewer = math.prod(layout["shape"]) < math.prod(known["shape"])
+            raise (Incomplete if are_fewer else InputError)(
                 f"{OUTPUTS} must keep one shape, but were {_described(known)} in one call, "
                 f"and {_described(layout)} in another"
             )
+
+    def solution(self, p: Any) -> Solution:
+        """A solve in any process, which is not yet held against earlier ones."""
+        outputs = self.solve(p)
+        assert self.layout
+        return Solution(outputs, self.layout)
+
+    def accept(self, solution: Solution, p: Any) -> Array:
+        """Its outputs, in the order of this process's earlier ones."""
+        self.adopt(solution.layout)
+        return solution.outputs
 
     @abstractmethod
     def solve(self, p: Any) -> Array:
@@ -162,6 +192,7 @@ class ForwardModel:
 
 class CustomLikelihood(ForwardModel):
     _layout: Layout | None = None
+    _labels: Labels | None = None
 
     def __init__(self, forward: Any, log_likelihood: Any, nuisance: Any) -> None:
         super().__init__(forward, nuisance)
@@ -172,7 +203,23 @@ class CustomLikelihood(ForwardModel):
 
     def __getstate__(self) -> dict[str, Any]:
         # A fingerprint must not depend on whether the model has been called.
-        return {name: value for name, value in vars(self).items() if name != "_layout"}
+        learnt = ("_layout", "_labels", "_reading")
+        return {name: value for name, value in vars(self).items() if name not in learnt}
+
+    def __call__(self, p: Any) -> Any:
+        count = len(self.doubts)
+        returned = self.returned_at(self.accept(self.solution(p), p), p)
+        for text in self.doubts[count:]:
+            warnings.warn(text, DasliceWarning, stacklevel=2)
+        return returned
+
+    @functools.cached_property
+    def _reading(self) -> Reading:
+        return Reading()
+
+    @property
+    def doubts(self) -> list[str]:
+        return self._reading.doubts
 
     @property
     def layout(self) -> Layout | None:
@@ -183,63 +230,92 @@ class CustomLikelihood(ForwardModel):
         self._layout = self._layout or layout
 
     def solve(self, p: Any) -> Array:
-        returned = self._forward(copied(p))
-        values = numbers(returned, OUTPUTS, may_be_complex=True)
-        if not values.size:
-            raise InputError(f"{OUTPUTS} must hold at least one number")
+        solution = self.solution(p)
+        if solution.labels is not None:
+            return self.accept(solution, p)
+        self.adopt(solution.layout)
+        return solution.outputs
+
+    def solution(self, p: Any) -> Solution:
+        returned = _in_order(self._forward(copied(p)))
+        values = joined(returned, OUTPUTS, functools.partial(output_numbers, may_be_complex=True))
         is_numeric = isinstance(returned, np.ndarray) and returned.dtype.kind in "biufc"
         dtype = returned.dtype if is_numeric else values.dtype
         layout = Layout(shape=list(values.shape), dtype=dtype.str)
-        if layout != self._layout:
-            self.adopt(layout)
-        return values.flatten().view(np.float64)
+        labels = labels_of(returned) if has_labels(returned) else None
+        return Solution(values.flatten().view(np.float64), layout, labels)
+
+    def accept(self, solution: Solution, p: Any) -> Array:
+        outputs, layout, labels = solution
+        if self._layout is None:
+            # The first solve may have ended early. It sets the shape only if it can be used.
+            self._evaluate(_as_returned(solution), labels, copied(p))
+        elif labels and self._labels and self._must_be_matched(solution, p):
+            matching = Matching(OUTPUTS, "those of earlier solves", _is_complex(layout))
+            values = matching.arranged(labels.attach(_as_returned(solution)), self._labels)
+            outputs = values.view(np.float64)
+            layout = Layout(shape=self._layout["shape"], dtype=layout["dtype"])
+        self.adopt(layout)
+        self._labels = self._labels or labels
+        return outputs
 
     def returned_at(self, outputs: Array, p: Any) -> Any:
         values = self.shaped(outputs).copy()
         assert self._layout is not None
-        if values.dtype != self._layout["dtype"]:
-            with np.errstate(all="ignore"):
-                narrow = values.astype(self._layout["dtype"])
-            # Emulated outputs need not be whole, or fit into single precision.
-            values = narrow if np.array_equal(narrow, values, equal_nan=True) else values
-        return self._log_likelihood(values[()], p)
+        return self._evaluate(_narrowed(values, self._layout), self._labels, p)
 
     def log_likelihood_at(self, outputs: Array, p: Any) -> float:
-        value = self.returned_at(outputs, p)
-        if isinstance(value, tuple) and len(value) == 2 and isinstance(value[1], Mapping):
-            value = value[0]
-        return float(value) if isinstance(value, float) else as_number(value, "log_likelihood")
+        return value_of(self.returned_at(outputs, p))
+
+    def _evaluate(self, values: NDArray[Any], labels: Labels | None, p: Any) -> Any:
+        if labels is None:
+            return self._log_likelihood(values[()], p)
+        return self._reading.call(self._at(p), values, labels)
+
+    def _at(self, p: Any) -> Callable[[Any], Any]:
+        return lambda outputs: self._log_likelihood(outputs, copied(p))
+
+    def _must_be_matched(self, solution: Solution, p: Any) -> bool:
+        """Whether the labels have changed, for a function that reads them."""
+        reading, labels = self._reading, solution.labels
+        assert labels and self._labels
+        if labels.size != self._labels.size or labels.equals(self._labels):
+            return False
+        if reading.by is None:
+            returned = reading.compare(self._at(p), _as_returned(solution), labels)
+            if reading.by is None and math.isfinite(value_of(returned)):  # it does not mind
+                reading.by = "position"
+        return reading.by == "label"
+
+
+def _in_order(returned: Any) -> Any:
+    """A dict by its sorted keys, since their order may differ from one process to the next."""
+    if not isinstance(returned, Mapping):
+        return returned
+    keys = sorted(returned, key=str)
+    if hasattr(returned, "data_vars"):
+        return returned[keys]
+    return {key: _in_order(returned[key]) for key in keys}
+
+
+def _as_returned(solution: Solution) -> NDArray[Any]:
+    layout = solution.layout
+    values = solution.outputs.view(np.complex128 if _is_complex(layout) else np.float64)
+    return _narrowed(values.reshape(layout["shape"]).copy(), layout)
+
+
+def _narrowed(values: NDArray[Any], layout: Layout) -> NDArray[Any]:
+    if values.dtype == layout["dtype"]:
+        return values
+    with np.errstate(all="ignore"):
+        narrow = values.astype(layout["dtype"])
+    # Emulated outputs need not be whole, or fit into single precision.
+    return narrow if np.array_equal(narrow, values, equal_nan=True) else values
 
 
 def copied(p: Any) -> Any:
     """For a function that may change its argument, which is needed again afterwards."""
     return {name: copy.copy(p[name]) for name in p} if isinstance(p, Mapping) else copy.copy(p)
-
-
-def numbers(value: Any, name: str, may_be_complex: bool = False) -> NDArray[Any]:
-    """Plain doubles, with NaN for what is masked. NumPy would drop masks and units silently."""
-    if isinstance(value, list | tuple) and not set(map(type, value)) <= {float, int, np.float64}:
-        value = [numbers(part, name, may_be_complex) for part in value]
-    inner = getattr(value, "data", None) if hasattr(value, "dims") else value  # of a DataArray
-    for attribute in ("unit", "units"):
-        if hasattr(type(inner), attribute) and (unit := getattr(inner, attribute)) is not None:
-            raise InputError(
-                f"{name} must be plain numbers, but the unit is '{unit}'. "
-                "Convert the outputs, the data and the noise to one unit, and strip it."
-            )
-    if hasattr(value, "unmasked"):  # astropy's masks
-        value = np.ma.array(value.unmasked, mask=value.mask)
-    try:
-        is_complex = np.iscomplexobj(value)
-        if value is None or isinstance(value, Mapping) or (is_complex and not may_be_complex):
-            raise TypeError(f"got {value!r:.60}")
-        dtype = np.complex128 if is_complex else np.float64
-        if np.ma.isMA(value):
-            return np.ma.asarray(value, dtype=dtype).filled(math.nan)
-        return np.asarray(value, dtype=dtype)
-    except (TypeError, ValueError) as error:
-        kind = "numbers" if may_be_complex else "real numbers"
-        raise InputError(f"{name} must be {kind}, in one array: {error}") from None
 
 
 def _is_complex(layout: Layout) -> bool:

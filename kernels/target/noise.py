@@ -1,8 +1,8 @@
 """A forward model under Gaussian noise, whose level is fixed or depends on the parameters."""
 
+import functools
 import math
-from collections.abc import Callable, Iterable
-from contextlib import suppress
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any, overload
 
 import numpy as np
@@ -11,8 +11,14 @@ from scipy import linalg
 
 from daslice.kernels.arrays import Array
 from daslice.kernels.errors import InputError
-from daslice.kernels.target.forward import OUTPUTS, ForwardModel, Layout, copied, numbers
+from daslice.kernels.target.forward import ForwardModel, Layout, copied
+from daslice.kernels.target.labels import ArrayLabels, Axis, Labels, has_labels, joined, labels_of
+from daslice.kernels.target.matching import Matching
+from daslice.kernels.target.numbers import OUTPUTS, numbers
 
+Values = ArrayLike | Mapping[Any, Any]
+
+_SD, _COV = Matching("sd", is_noise=True), Matching("cov", is_noise=True)
 _FLOAT = np.dtype(np.float64)
 _LOWEST_NOISE = 40.0  # in the log, below the largest datum: rounding hides any lower one
 _LOG_ROOT_TAU = 0.5 * math.log(math.tau)
@@ -20,25 +26,25 @@ _LOG_ROOT_TAU = 0.5 * math.log(math.tau)
 
 @overload
 def gaussian_noise(
-    forward: Callable[[Any], ArrayLike],
-    data: ArrayLike,
-    sd: ArrayLike | None = None,
+    forward: Callable[[Any], Values],
+    data: Values,
+    sd: Values | None = None,
     *,
     cov: ArrayLike | None = None,
     nuisance: Iterable[str] = (),
 ) -> "GaussianNoise": ...
 @overload
 def gaussian_noise(
-    forward: Callable[[Any], ArrayLike],
-    data: ArrayLike,
-    sd: Callable[[Any], ArrayLike],
+    forward: Callable[[Any], Values],
+    data: Values,
+    sd: Callable[[Any], Values],
     *,
     nuisance: Iterable[str] = (),
 ) -> "UnknownNoise": ...
 def gaussian_noise(
-    forward: Callable[[Any], ArrayLike],
-    data: ArrayLike,
-    sd: ArrayLike | Callable[[Any], ArrayLike] | None = None,
+    forward: Callable[[Any], Values],
+    data: Values,
+    sd: Values | Callable[[Any], Values] | None = None,
     *,
     cov: ArrayLike | None = None,
     nuisance: Iterable[str] = (),
@@ -48,6 +54,9 @@ def gaussian_noise(
     `sd` is one number, an array that broadcasts to the data, or a function of p that returns
     either. Give a fixed covariance matrix as `cov` instead. Masked data are left out. Of complex
     data, the real and the imaginary part each have this noise, independently.
+
+    Data may be a pandas or xarray object, or a dict of series, in which NaN marks a gap. Outputs
+    and noise are then paired with them by label, wherever both have labels.
 
     `nuisance` names the parameters that only `sd` needs: `forward` does not get them. Where all
     levels have this form, daslice learns a coarse solver's error on the outputs, which saves many
@@ -66,16 +75,19 @@ class GaussianModel(ForwardModel):
     """The data, and how outputs are matched to them."""
 
     _is_complex = False
+    _labels: Labels | None = None  # of the data. Fingerprints leave them out.
 
     def __init__(self, forward: Any, data: Any, nuisance: Any) -> None:
         super().__init__(forward, nuisance)
-        values = numbers(data, "data", may_be_complex=True)
+        values = joined(data, "data", functools.partial(numbers, may_be_complex=True))
         if np.iscomplexobj(values):
             self._is_complex = True
         self._shape = values.shape
         masked = np.ma.getmaskarray(data).ravel() if np.ma.isMA(data) else np.zeros(0, bool)
+        if has_labels(data):
+            self._labels, masked = labels_of(data), np.isnan(values).ravel()
         self._seen = np.flatnonzero(~masked) if masked.any() else None
-        self._data = self._flat(values, "data")
+        self._data = self._flat(values.ravel())
         if not self._data.size:
             raise InputError("data must hold at least one measurement")
         if not np.isfinite(self._data).all():
@@ -102,31 +114,22 @@ class GaussianModel(ForwardModel):
         plain = type(outputs) is np.ndarray and outputs.dtype is _FLOAT and not self._is_complex
         if plain and self._seen is None and outputs.shape == self._data.shape:
             return outputs
-        return self._flat(numbers(outputs, OUTPUTS, self._is_complex), OUTPUTS)
+        matching = Matching(OUTPUTS, may_be_complex=self._is_complex)
+        return self._flat(matching.arranged(outputs, self._wanted))
 
-    def _flat(self, values: NDArray[Any], name: str) -> Array:
+    @property
+    def _wanted(self) -> Labels:
+        return self._labels or ArrayLabels(tuple(map(Axis, self._shape)))
+
+    def _flat(self, values: NDArray[Any]) -> Array:
         dtype = np.complex128 if self._is_complex else np.float64
-        return self._one_for_each(values, name).astype(dtype).view(np.float64)
+        return self._observed(values).astype(dtype).view(np.float64)
 
-    def _flat_sd(self, values: Array) -> Array:
-        if values.size != math.prod(self._shape):
-            with suppress(ValueError):
-                values = np.broadcast_to(values, self._shape)
-        return np.repeat(self._one_for_each(values, "sd"), 1 + self._is_complex)
+    def _flat_sd(self, sd: Any) -> Array:
+        return np.repeat(self._observed(_SD.arranged(sd, self._wanted)), 1 + self._is_complex)
 
     def _observed(self, values: NDArray[Any]) -> NDArray[Any]:
         return values if self._seen is None else values[self._seen]
-
-    def _one_for_each(self, values: NDArray[Any], name: str) -> NDArray[Any]:
-        if values.shape != self._shape:
-            tables = [[n for n in shape if n != 1] for shape in (values.shape, self._shape)]
-            turned = min(map(len, tables)) > 1 and tables[0] != tables[1]
-            if values.size != math.prod(self._shape) or turned:
-                raise InputError(
-                    f"{name} must match data, of shape {self._shape}, "
-                    f"but the shape is {values.shape}"
-                )
-        return self._observed(values.ravel())
 
 
 class GaussianNoise(GaussianModel):
@@ -169,13 +172,17 @@ class GaussianNoise(GaussianModel):
         return np.where(np.isfinite(errors).all(axis=-1, keepdims=True), solved, errors)
 
     def _standard_deviations(self, sd: Any) -> Array:
-        values = self._flat_sd(numbers(sd, "sd"))
+        values = self._flat_sd(sd)
         if (wrong := ~((values > 0) & (values < math.inf))).any():
             raise InputError(f"sd must be positive and finite, but holds {values[wrong][0]:g}")
         return values
 
     def _cholesky(self, cov: Any) -> Array:
         matrix, size = numbers(cov, "cov"), math.prod(self._shape)
+        labels = self._labels
+        if has_labels(cov) and isinstance(labels, ArrayLabels) and len(labels.axes) == 1:
+            axis = Axis(size, index=labels.axes[0].index)
+            matrix = _COV.arranged(cov, ArrayLabels((axis, axis), labels.kind)).reshape(size, size)
         if matrix.shape != (size, size):
             raise InputError(
                 f"cov must be {size} × {size} to match data, but its shape is {matrix.shape}"
@@ -238,7 +245,7 @@ class UnknownNoise(GaussianModel):
     def _sd(self, p: Any) -> float | Array:
         """One number for all outputs, or one for each."""
         sd = self._sd_at(p)
-        return sd if isinstance(sd, float) else self._flat_sd(numbers(sd, "sd"))
+        return sd if isinstance(sd, float) else self._flat_sd(sd)
 
     def _checked_sd(self, p: Any) -> Array:
         sd = np.atleast_1d(self._sd(p))

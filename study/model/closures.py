@@ -14,6 +14,8 @@ from typing import Any
 
 import numpy as np
 
+from daslice.kernels.target.noise import GaussianModel
+
 CACHED_FUNCTION: Any = type(functools.cache(print))
 # Stored fingerprints hold the module names of what a Problem refers to, so a move is listed here.
 _FINGERPRINTED_AS = {
@@ -118,6 +120,10 @@ class _Walk:
             reduced = item.__reduce_ex__(4)
         except Exception:
             return []
+        if isinstance(item, GaussianModel):
+            # Stored fingerprints lack the data's labels. A change in them shows in the values.
+            state = {name: value for name, value in vars(item).items() if name != "_labels"}
+            reduced = (*reduced[:2], state, *reduced[3:])
         return [reduced] if isinstance(reduced, str) else [_listed(part) for part in reduced]
 
     def _is_own(self, name: str | None) -> bool:

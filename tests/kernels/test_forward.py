@@ -162,9 +162,8 @@ def test_an_sd_of_zero_is_outside_the_support_and_a_negative_one_is_named():
     [
         (lambda: forward_model(line, 3), "log_likelihood must be a function"),
         (lambda: forward_model(line, poisson, nuisance=[0]), "by name"),
-        (lambda: forward_model(lambda p: {"a": 1}, poisson)(P), "in one array"),
-        (lambda: forward_model(lambda p: [[1, 2], [3]], poisson)(P), "in one array"),
-        (lambda: forward_model(lambda p: [], poisson)(P), "at least one number"),
+        (lambda: forward_model(lambda p: {"a": "text"}, poisson)(P), "'a' in the outputs"),
+        (lambda: gaussian_noise(lambda p: {"a": 1}, [1], 1)(P), "in one array"),
         (lambda: noise(line, COUNTS, lambda p: np.ones(4))(P), "sd must match data"),
         (lambda: noise(line, COUNTS, cov=level), "use forward_model"),
         (lambda: daslice.sample(noise(line, COUNTS, level), [1.0]), "dict of named priors"),

@@ -64,7 +64,7 @@ def test_a_masked_output_is_not_a_number(outputs):
         ({"data": [1, math.nan, 2]}, "data must be finite"),
         ({"data": DATA.view(WithUnit)}, "data .* unit is 'km'"),
         ({"forward": lambda x: x.view(WithUnit)}, "outputs .* unit is 'km'"),
-        ({"forward": lambda x: x[:1]}, r"outputs of forward must match data.*\(3,\).*\(1,\)"),
+        ({"forward": lambda x: [*x, 1]}, r"outputs of forward must match data.*\(3,\).*\(4,\)"),
         ({"forward": lambda x: x * 1j}, "real numbers"),
         ({"forward": lambda x: np.ones((3, 2)), "data": np.ones((2, 3))}, "must match data"),
     ],

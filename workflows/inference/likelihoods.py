@@ -10,7 +10,9 @@ import numpy as np
 
 from daslice.kernels.arrays import Array, as_number
 from daslice.kernels.errors import InputError
-from daslice.kernels.target.forward import ForwardModel, Layout
+from daslice.kernels.target.failures import Incomplete
+from daslice.kernels.target.forward import ForwardModel, Layout, Solution
+from daslice.kernels.target.labels import Labels
 
 
 class Subject(Protocol):
@@ -39,6 +41,8 @@ class Solved(NamedTuple):
     outputs: Array
     seconds: float
     layout: Layout | None
+    labels: Labels | None = None
+    argument: Any = None  # of a new solve. Stored outputs have none, and are in order already.
 
 
 Returned = Answer | Solved
@@ -47,7 +51,7 @@ Returned = Answer | Solved
 def call(subject: Subject, key: Any, argument: Any) -> Returned:
     function, began = subject.given_level(key), time.perf_counter()
     if isinstance(function, ForwardModel):
-        return Solved(function.solve(argument), time.perf_counter() - began, function.layout)
+        return _solved(function.solution(argument), time.perf_counter() - began, argument)
     return answer_of(function(argument), time.perf_counter() - began)
 
 
@@ -57,12 +61,24 @@ def call_vectorized(subject: Subject, key: Any, batch: Any, count: int) -> list[
     if not isinstance(function, ForwardModel):
         each = for_each_point(function(batch), count)
         return [answer_of(one, (time.perf_counter() - began) / count) for one in each]
+    points = [_point(batch, index) for index in range(count)]
     if function.nuisance:
         batch = {name: batch[name] for name in batch if name not in function.nuisance}
-    outputs = along_points(function.forward(batch), count, "forward")
+    outputs = outputs_along_points(function.forward(batch), count)
     seconds, one = (time.perf_counter() - began) / count, copy.copy(function)
-    one.forward, one.nuisance = outputs.__getitem__, ()  # so that `solve` checks and flattens
-    return [Solved(one.solve(index), seconds, one.layout) for index in range(count)]
+    one.forward, one.nuisance = outputs.__getitem__, ()  # so that it checks and flattens
+    return [_solved(one.solution(index), seconds, p) for index, p in enumerate(points)]
+
+
+def _solved(solution: Solution, seconds: float, argument: Any) -> Solved:
+    return Solved(solution.outputs, seconds, solution.layout, solution.labels, argument)
+
+
+def _point(batch: Any, index: int) -> Any:
+    """Fixed parameters are single numbers in a batch too."""
+    if not isinstance(batch, Mapping):
+        return batch[index].copy()
+    return {name: one[index].copy() if np.ndim(one) else one for name, one in batch.items()}
 
 
 def answer_of(returned: Any, seconds: float) -> Answer:
@@ -89,6 +105,22 @@ def for_each_point(returned: Any, count: int) -> list[tuple[Any, dict[str, Any]]
     values = along_points(values, count, "the log-likelihood")
     derived = {n: along_points(v, count, f"the derived value {n!r}") for n, v in derived.items()}
     return [(values[k], {name: own[k] for name, own in derived.items()}) for k in range(count)]
+
+
+def outputs_along_points(outputs: Any, count: int) -> Sequence[Any]:
+    """What a vectorized solver returned, for each point and with its labels."""
+    if outputs is None:
+        raise Incomplete("forward must return its outputs, but returned None")
+    if isinstance(outputs, Mapping):
+        parts = {key: outputs_along_points(outputs[key], count) for key in outputs}
+        kind = type(outputs) if hasattr(outputs, "data_vars") else dict
+        return [kind({key: part[k] for key, part in parts.items()}) for k in range(count)]
+    plain = along_points(outputs, count, "forward")
+    if hasattr(outputs, "iloc"):
+        return [outputs.iloc[k] for k in range(count)]
+    if hasattr(outputs, "coords"):
+        return [outputs[k] for k in range(count)]
+    return plain
 
 
 def along_points(values: Any, count: int, name: str) -> Sequence[Any]:

@@ -15,7 +15,7 @@ from daslice.kernels.errors import InputError, SamplingError
 from daslice.kernels.inference.sample.stopping import Standing, standing
 from daslice.kernels.surrogates.density import Level
 from daslice.kernels.target.failures import advise, is_domain_error, is_failure
-from daslice.kernels.target.forward import ForwardModel
+from daslice.kernels.target.forward import ForwardModel, Solution
 from daslice.kernels.target.noise import GaussianModel, GaussianNoise, UnknownNoise
 from daslice.kernels.target.quantities import Columns, Quantities, Quantity, check_quantity
 from daslice.workflows.inference.likelihoods import (
@@ -23,10 +23,10 @@ from daslice.workflows.inference.likelihoods import (
     Returned,
     Solved,
     Subject,
-    along_points,
     answer_of,
     call,
     for_each_point,
+    outputs_along_points,
     split,
 )
 from daslice.workflows.inference.space import Space
@@ -93,10 +93,15 @@ class InferredModel:
     def outputs_of(self, solved: Solved) -> Array:
         assert self.forward and solved.layout
         with self.one_at_a_time:
-            self.forward.adopt(solved.layout)
-            self.extras_size = len(solved.outputs)
+            flat = solved.outputs
+            if solved.argument is None:
+                self.forward.adopt(solved.layout)
+            else:
+                solution = Solution(flat, solved.layout, solved.labels)
+                flat = self.forward.accept(solution, solved.argument)
+            self.extras_size = len(flat)
             self.extras_form = {"outputs": self.forward.layout}
-        return solved.outputs
+        return flat
 
     def derived_of(self, answer: Answer) -> Array | None:
         """As a flat row. Outside the support they do not matter, and may be anything."""
@@ -133,7 +138,8 @@ class InferredModel:
     def answer_at(self, outputs: Array, row: Array, seconds: float) -> Answer:
         assert self.forward
         with self.one_at_a_time:
-            return answer_of(self.forward.returned_at(outputs, self.space.argument(row)), seconds)
+            answer = answer_of(self.forward.returned_at(outputs, self.space.argument(row)), seconds)
+        return answer._replace(notes=[*answer.notes, *self.forward.doubts])
 
     def with_quantities(self, rows: Array) -> Array:
         """Rows on (chain, draw), each followed by its quantities. A repeated state costs none."""
@@ -191,9 +197,7 @@ class InferredModel:
         if not isinstance(function, ForwardModel):
             return lambda p: for_each_point(function(self.space.batch([p])), 1)[0]
         one = copy.copy(function)
-        one.forward = lambda p: along_points(function.forward(self.space.batch([p])), 1, "forward")[
-            0
-        ]
+        one.forward = lambda p: outputs_along_points(function.forward(self.space.batch([p])), 1)[0]
         return one
 
     def _of_rows(self, quantity: Any) -> Quantity:
