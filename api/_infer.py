@@ -15,7 +15,7 @@ from daslice._progress import InferenceBar
 from daslice.kernels.errors import DasliceWarning, InputError
 from daslice.kernels.inference.state import Plan
 from daslice.kernels.inputs import check_count
-from daslice.kernels.limits import MAX_CHAINS, check_dimension, check_kept
+from daslice.kernels.limits import MAX_CHAINS, check_kept
 from daslice.kernels.target.failures import check_failure_options
 from daslice.kernels.target.gaussian import Gaussian
 from daslice.kernels.target.parameters import NamedPrior
@@ -160,7 +160,6 @@ def checked_plan(
         check_count("chains", chains, 1, MAX_CHAINS // 10)
     if max_evals is not None:
         check_count("max_evals", max_evals, 1)
-    check_dimension(model.space.dim, "infer")
     check_kept(6 * min(n_eff, max_evals or n_eff), model.space.dim)
     plan = Plan(
         checked_seed(seed),

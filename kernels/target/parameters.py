@@ -11,9 +11,11 @@ import numpy as np
 from daslice.kernels.arrays import Array, finite_array, show
 from daslice.kernels.errors import InputError
 from daslice.kernels.inputs import suggest
+from daslice.kernels.limits import check_dimension
+from daslice.kernels.target.constants import split_constants
 from daslice.kernels.target.names import check_name, element_names, side_by_side
 from daslice.kernels.target.prior_transform import CUBE_REACH, CubeMap, PriorTransform
-from daslice.kernels.target.priors import Angle, Dirichlet, Periodic, prior_map
+from daslice.kernels.target.priors import Angle, Dirichlet, Periodic, element_count, prior_map
 from daslice.kernels.target.quantiles import Quantiles
 
 __all__ = ["NamedPrior", "Parameters", "element_names", "is_named", "show_named"]
@@ -33,17 +35,24 @@ class Parameters:
     """A point has `dim` coordinates, and its row has the `row_size` elements of `shapes`.
 
     Fixed parameters are in neither, and join the others in a function's argument. Under a
-    `PriorTransform`, `maps` lead to the unit cube.
+    `PriorTransform`, `maps` lead to the unit cube, and `fix_constants` makes fixed parameters of
+    those that it holds constant. Stored sweeps have them as coordinates.
     """
 
-    def __init__(self, prior: NamedPrior, cut_circles: bool = False) -> None:
+    def __init__(
+        self, prior: NamedPrior, cut_circles: bool = False, fix_constants: bool = False
+    ) -> None:
         priors = _cube(prior) if isinstance(prior, PriorTransform) else prior
+        if fix_constants and isinstance(prior, PriorTransform):
+            constants, prior = split_constants(prior)
+            priors = {**priors, **constants, **_cube(prior)}
         if not priors:
             raise InputError("the prior is an empty dict: name at least one parameter")
         for name in priors:
             check_name(name, "parameter", _RESERVED)
         self.names = list(priors)
         self.fixed = {n: _fixed(n, one) for n, one in priors.items() if isinstance(one, Real)}
+        check_dimension(sum(map(element_count, priors.values())) - len(self.fixed))
         self.maps = {
             name: prior_map(name, one, cut_circles)
             for name, one in priors.items()
@@ -152,14 +161,14 @@ class Parameters:
 
     def _in_cube(self, values: dict[str, Array]) -> dict[str, Array]:
         assert self._joint
-        row = np.array([values.get(name, np.nan) for name in self.names])
+        row = np.array([values.get(name, np.nan) for name in self.maps])
         cube = self._joint.solve(row, np.isfinite(row))
         if np.isnan(cube).any():
             raise InputError(
                 f"x0: no point of the unit cube was found at which the prior's transform gives "
                 f"{show_named(values)}. Start inside the prior's support, or leave x0 out."
             )
-        return {name: cube[self.names.index(name)] for name in values}
+        return {name: cube[list(self.maps).index(name)] for name in values}
 
 
 def show_named(values: Mapping[str, Any]) -> str:

@@ -134,6 +134,24 @@ def _sums_from(values: Array) -> Array:
     return np.cumsum(values[..., ::-1], axis=-1)[..., ::-1]
 
 
+def element_count(prior: Any) -> int:
+    """From the shapes of a prior's arguments alone, since its map may not fit into memory."""
+    if isinstance(prior, tuple):
+        arguments = list(prior)
+    elif isinstance(prior, Gaussian):
+        arguments = [prior.mean, prior.cov[0] if prior.cov.ndim > 1 else prior.cov]
+    elif hasattr(prior, "kwds"):
+        arguments = [*prior.args, *prior.kwds.values()]
+    elif hasattr(prior, "icdf") and not isinstance(prior, type):
+        arguments = list(prior.support())
+    else:
+        arguments = [getattr(prior, "alpha", 0.0)]
+    try:
+        return math.prod(np.broadcast_shapes(*map(np.shape, arguments)))
+    except ValueError:  # which `prior_map` explains
+        return 1
+
+
 def prior_map(name: str, prior: Any, cut_circles: bool) -> PriorMap:
     """Refuses, by the parameter's name, what is no continuous distribution."""
     if isinstance(prior, Periodic):

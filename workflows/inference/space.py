@@ -12,6 +12,7 @@ import xarray as xr
 
 from daslice.kernels.arrays import Array, finite_array
 from daslice.kernels.errors import InputError
+from daslice.kernels.limits import check_dimension
 from daslice.kernels.target.gaussian import Gaussian, check_kind, prior_frame
 from daslice.kernels.target.names import element_names, shapes_of
 from daslice.kernels.target.parameters import Parameters, is_named, show_named
@@ -25,12 +26,15 @@ class Space:
     """A point has `dim` coordinates, and its row has `row_size` numbers, one for each label."""
 
     def __init__(self, prior: Any, x0: Any) -> None:
-        self.named = Parameters(prior, cut_circles=True) if is_named(prior) else None
+        self.named: Parameters | None = None
+        if is_named(prior):
+            self.named = Parameters(prior, cut_circles=True, fix_constants=True)
         self._x0 = x0
         if self.named:
             self.dim, prior = self.named.dim, Gaussian(0, 1)
         else:
             self.dim = _dimension(prior, x0)
+        check_dimension(self.dim, "infer")  # before a label is made for each
         self.prior = prior_frame(prior, self.dim)
         self.shapes = self.named.shapes if self.named else {"x": (self.dim,)}
         self.labels = element_names(self.shapes)
