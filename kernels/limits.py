@@ -1,8 +1,7 @@
 """The sizes beyond which a run is refused before it starts."""
 
-import psutil
-
 from daslice.kernels.errors import InputError
+from daslice.kernels.memory import usable_bytes
 
 MAX_CHAINS = 10_000
 MAX_STEPS = 10**9  # of a chain's burn-in, and of its kept draws
@@ -25,10 +24,10 @@ def check_dimension(dim: int, learner: str | None = None) -> None:
 
 def check_kept(draws: int, dim: int) -> None:
     """Refuse a result that cannot be held. `draws` counts those of all chains."""
-    numbers, memory = int(draws) * (dim + 1), psutil.virtual_memory().total
+    numbers, memory = int(draws) * (dim + 1), usable_bytes()
     limit = min(MAX_KEPT_NUMBERS, memory // _BYTES_A_NUMBER)
     if numbers > limit:
-        where = "" if limit == MAX_KEPT_NUMBERS else f" with {memory / 2**30:.0f} GiB of memory"
+        where = "" if limit == MAX_KEPT_NUMBERS else f" with {memory / 2**30:.3g} GiB of memory"
         raise InputError(
             f"{draws:,} draws of {dim:,} parameters are {numbers:,} numbers to keep, and the "
             f"limit{where} is {limit:,}. Ask for fewer, or let daslice.run thin and store them."
