@@ -20,7 +20,7 @@ class UMBridge:
 
     x is split over the model's input vectors. The model's single output is the log-likelihood,
     unless `log_likelihood` is given to compute it from the concatenated outputs. `config` goes
-    with every request, and `timeout` is the longest silence of the server, in seconds.
+    with every request, and `timeout` is the seconds that an evaluation may take.
     """
 
     external = True  # the work is done in another process, so only the wall clock sees it

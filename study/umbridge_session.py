@@ -1,8 +1,10 @@
 """Speak the UM-Bridge protocol to a server."""
 
+import functools
 import json
 import os
 import re
+import time
 from types import ModuleType
 from typing import Any
 from urllib.parse import urlsplit
@@ -11,8 +13,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from daslice.kernels.errors import InputError, SamplingError
-from daslice.kernels.target.failures import Unreachable
-from daslice.study.model.host import wait_untimed
+from daslice.kernels.target.failures import TimedOut, Unreachable
+from daslice.study.model import host
+from daslice.study.umbridge_queue import Silent, answer_in_time
 
 _PROTOCOL_VERSION = 1.0
 _CONNECT_SECONDS = 10.0
@@ -28,20 +31,18 @@ class Session:
         self.pid = os.getpid()
         self.name = f"The UM-Bridge model {model!r} at {url}"
         self._url = url
-        self._timeout = timeout
+        self._timeout = min(timeout, host.timeout or timeout)
+        self._last_answered: dict[str, Any] | None = None  # an evaluation's request
         self._subject = {"name": model, "config": config}
         self._requests = _import_requests()
-        self._http = self._requests.Session()
-        self._http.trust_env = urlsplit(url).hostname not in _LOOPBACK  # no proxy reaches these
         # The C++ server gives each open connection one of its 8 threads, and delays all answers
         # but the first by 30 ms. Only TLS, which a proxy ends, makes a connection worth keeping.
         self._keeps_alive = urlsplit(url).scheme == "https"
-        if not self._keeps_alive:
-            self._http.headers["Connection"] = "close"
+        self._http = self._new_http()
         self._has_answered = self._was_reached = False
         version, models = self._ask("Info", None, "protocolVersion", "models")
         if version != _PROTOCOL_VERSION:
-            raise SamplingError(f"{self.name} speaks protocol {version}, not {_PROTOCOL_VERSION}.")
+            raise Unreachable(f"{self.name} speaks protocol {version}, not {_PROTOCOL_VERSION}.")
         if model not in models:
             raise InputError(f"{self.name} does not exist. The server offers {models}.")
         (self._input_sizes,) = self._ask("InputSizes", self._subject, "inputSizes")
@@ -56,7 +57,10 @@ class Session:
         if not np.isfinite(x).all():
             raise SamplingError(f"{self.name} cannot be sent x = {x}, which is not finite.")
         inputs = [part.tolist() for part in np.split(x, np.cumsum(sizes)[:-1])]
-        (output,) = self._ask("Evaluate", {**self._subject, "input": inputs}, "output")
+        body, began = {**self._subject, "input": inputs}, time.monotonic()
+        (output,) = self._ask("Evaluate", body, "output")
+        if time.monotonic() - began < self._timeout:
+            self._last_answered = body
         try:
             return np.array([float(value) for vector in output for value in vector])
         except (TypeError, ValueError) as error:
@@ -87,10 +91,10 @@ class Session:
         for pause in _PAUSES:
             try:
                 return self._send(endpoint, body)
-            except Unreachable:
-                if not self._was_reached:
+            except Unreachable as error:
+                if isinstance(error, Silent) or not self._was_reached:
                     raise
-            wait_untimed(pause)
+            host.wait_untimed(pause)
         try:
             return self._send(endpoint, body)
         except Unreachable as error:
@@ -101,21 +105,15 @@ class Session:
         # A server may close an idle connection just as we use it, so that earns a second try.
         may_be_stale, self._has_answered = self._has_answered, False
         try:
-            response = self._http.request(
-                "GET" if body is None else "POST",
-                f"{self._url}/{endpoint}",
-                json=body,
-                timeout=(min(_CONNECT_SECONDS, self._timeout), self._timeout),
-            )
+            response = self._answer_in_time(endpoint, body)
+        except (Silent, TimedOut) as error:
+            self._http = self._new_http()  # the old one is still waiting
+            raise type(error)(
+                f"{self.name} gave no answer to /{endpoint} within {self._timeout:g} s. {error}. "
+                "Raise timeout= if the model needs longer."
+            ) from None
         except self._requests.RequestException as error:
             cause = _root_cause(error)
-            if isinstance(cause, TimeoutError) and not isinstance(
-                error, self._requests.ConnectTimeout
-            ):
-                raise SamplingError(
-                    f"{self.name} gave no answer to /{endpoint} within {self._timeout:g} s. "
-                    "Raise timeout= if the model needs longer."
-                ) from error
             if may_be_stale and isinstance(cause, ConnectionError):
                 return self._send(endpoint, body)
             problem = "lost its connection" if endpoint == "Evaluate" else "cannot be reached"
@@ -128,6 +126,31 @@ class Session:
                 f"{self.name} is unavailable: HTTP {response.status_code} {response.text[:200]!r}."
             )
         return response
+
+    def _answer_in_time(self, endpoint: str, body: dict[str, Any] | None) -> Any:
+        def send_control() -> Any:
+            with self._new_http() as http:
+                return self._request(http, "Evaluate", self._last_answered)
+
+        send = functools.partial(self._request, self._http, endpoint, body)
+        control = send_control if self._last_answered else None
+        return answer_in_time(send, control, self._timeout, sum(_PAUSES))
+
+    def _request(self, http: Any, endpoint: str, body: dict[str, Any] | None) -> Any:
+        longest = 4 * self._timeout + 2 * sum(_PAUSES) + 1  # after `answer_in_time` has given up
+        return http.request(
+            "GET" if body is None else "POST",
+            f"{self._url}/{endpoint}",
+            json=body,
+            timeout=(min(_CONNECT_SECONDS, self._timeout), longest),
+        )
+
+    def _new_http(self) -> Any:
+        http = self._requests.Session()
+        http.trust_env = urlsplit(self._url).hostname not in _LOOPBACK  # no proxy reaches these
+        if not self._keeps_alive:
+            http.headers["Connection"] = "close"
+        return http
 
 
 def _import_requests() -> ModuleType:

@@ -4,6 +4,7 @@ import time
 from collections.abc import Callable
 
 scratch: str | None = None  # a folder that is removed even if the process is killed
+timeout: float | None = None  # of an evaluation, after which the process is ended
 restart_clock: Callable[[], None] | None = None  # of the evaluation's timeout
 
 _SECONDS_A_NAP = 0.02

@@ -44,6 +44,7 @@ umbridge.serve_models([
     Model("raises", [1], lambda x, config: 1 / 0),
     Model("misshapen", [1], lambda x, config: [[1.0, 2.0]]),
     Model("slow", [1], lambda x, config: time.sleep(1) or [[0.0]]),
+    Model("sleeps", [1], lambda x, config: time.sleep(x[1][0]) or [[x[1][0]]]),
     Model("dies", [1], lambda x, config: os._exit(1)),
 ], max_workers=2)
 """
@@ -154,6 +155,28 @@ def test_errors_name_url_and_cause(url, model, x, error, cause):
 def test_slow_model_times_out(url):
     with pytest.raises(SamplingError, match=rf"{url} gave no answer .* within 0\.3 s"):
         UMBridge(url, "slow", timeout=0.3)(X)
+
+
+def test_only_the_slow_point_is_to_blame_and_never_one_in_the_queue():
+    """Each slow point holds one of the server's two workers."""
+    with real_server() as url:
+        model = UMBridge(url, "sleeps", timeout=0.5)
+        assert [model([0, 0, seconds]) for seconds in (0, 0.6)] == [0, 0.6]
+        for seconds, is_to_blame in ((60, True), (60, False), (0, False)):
+            with pytest.raises(SamplingError, match="gave no answer") as caught:
+                model([0, 0, seconds])
+            assert is_failure(caught.value) == is_to_blame
+
+
+@pytest.mark.filterwarnings("ignore::daslice.DasliceWarning")
+def test_the_runs_own_timeout_does_not_blame_a_point_that_waits():
+    with real_server() as url, ThreadPoolExecutor(2) as others:
+        model = UMBridge(url, "sleeps")
+        for _ in range(2):
+            others.submit(model, [0, 0, 4])
+        prior = {"a": (0, 1), "b": (0, 1), "seconds": 0}
+        result = daslice.infer(model, prior, max_evals=5, on_failure="reject", timeout=1)
+    assert result.attrs["failed_evals"] == 0
 
 
 def test_server_that_dies_mid_run():

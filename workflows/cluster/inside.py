@@ -73,7 +73,7 @@ def serve(channel: int, status: int, journal: int, *, folder: str) -> None:
     owner, shared = Connection(channel), SharedStatus(status)
     host.scratch, host.restart_clock = folder, shared.restart_clock
     with suppress(EOFError, ConnectionError):
-        shipment, probed = owner.recv()
+        shipment, probed, host.timeout = owner.recv()
         try:
             here = load(shipment, probed, folder, shared, journal)
         except SweepError as error:

@@ -93,7 +93,8 @@ class ModelProcess:
             self.status.header[0] = 0
             try:
                 # The probe costs evaluations, so a replacement goes without.
-                fault = self._exchange(pickle.dumps((self._shipment, not self._probed)), None)
+                request = pickle.dumps((self._shipment, not self._probed, self._timeout))
+                fault = self._exchange(request, None)
             except Crashed as crash:
                 if crash.from_outside and tries_left:
                     continue
