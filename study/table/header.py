@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 from itertools import islice
 
 from daslice.kernels.errors import InputError
-from daslice.study.table.cells import Grid, Row, cell_text, listing, name_key, quoted
+from daslice.study.table.cells import Cell, Grid, Row, cell_text, listing, name_key, quoted
 from daslice.study.table.first_rows import could_be_data, has_row_names, is_a_value
 from daslice.study.table.numbers import is_number
 
@@ -85,8 +85,8 @@ def find_header(grids: Sequence[Grid], wanted: Sequence[str]) -> Header:
 def _held_against_rows(header: Header, label: str) -> Header:
     below: list[list[str]] = []
     with suppress(InputError):  # reported when the rows are read
-        for number, cells in islice(header.grid.rows(), 2 * HEADER_SEARCH_ROWS):
-            below += [list(map(cell_text, cells))] * (number > header.row)
+        for _, cells in islice(_rows_below(header), 2 * HEADER_SEARCH_ROWS):
+            below.append(list(map(cell_text, cells)))
     if header.grid.sheet is None and has_row_names(header.names, below):
         return replace(header, names=["", *header.names], row_names=True)
     if not could_be_data(header.names, below):
@@ -105,13 +105,12 @@ def data_rows(
 ) -> Iterator[Row]:
     """The rows below the header, each at least as long as its last named column."""
     grid = header.grid
-    rows = grid.rows()
-    _skip_titles(rows, header, label, features)
+    _check_titles(header, label, features)
     width = len(header.names)
     named_width = max(i for i, name in enumerate(header.names) if name) + 1
     has_unnamed = not all(header.names)
     first: Row | None = None
-    for row in rows:
+    for row in _rows_below(header):
         number, cells = row
         first = first or row
         if grid.sheet is not None:
@@ -123,8 +122,29 @@ def data_rows(
         yield row
 
 
-def _skip_titles(rows: Iterator[Row], header: Header, label: int, features: Sequence[int]) -> None:
-    for number, cells in rows:
+def _rows_below(header: Header) -> Iterator[Row]:
+    """Without the header and titles that a restarted program, or a joined file, repeats."""
+    headings: list[list[str]] = []
+    first_cells = set()  # a quick way to rule out most rows
+    for number, cells in header.grid.rows():
+        if number <= header.row:
+            texts = _texts(cells)
+            if not all(is_number(text) for text in texts if text):  # which data could be too
+                headings.append(texts)
+                first_cells.add(cell_text(cells[0]))
+        elif cell_text(cells[0]) not in first_cells or _texts(cells) not in headings:
+            yield number, cells
+
+
+def _texts(cells: Sequence[Cell]) -> list[str]:
+    texts = list(map(cell_text, cells))
+    while texts and not texts[-1]:
+        texts.pop()
+    return texts
+
+
+def _check_titles(header: Header, label: int, features: Sequence[int]) -> None:
+    for number, cells in header.grid.rows():
         if number == header.row:
             return
         if (

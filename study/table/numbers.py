@@ -14,6 +14,8 @@ from daslice.study.table.gaps import Gaps
 
 _SPELLINGS = str.maketrans("−’\xa0\u202f\u2009０１２３４５６７８９．，＋－", "-'   0123456789.,+-")
 _LEDGER_NEGATIVE = re.compile(r"\((.+)\)|(.+)-")
+# Fortran writes D or Q for E, and no letter at all before an exponent of three digits.
+_FORTRAN = re.compile(r"([+-]?\d*[.,]?\d*)[dDqQ]([+-]?\d+)|([+-]?\d?[.,]\d+)([+-]\d{3})")
 _MARK_NAMES = {".": "point", ",": "comma"}
 
 
@@ -33,6 +35,8 @@ def readings(text: str) -> dict[str, float]:
     text = text.translate(_SPELLINGS)
     if negative := _LEDGER_NEGATIVE.fullmatch(text):
         text = "-" + (negative[1] or negative[2])
+    if fortran := _FORTRAN.fullmatch(text):
+        text = f"{fortran[1] or fortran[3] or ''}e{fortran[2] or fortran[4]}"
     values = {}
     for mark, grammar in _GRAMMARS.items():
         if match := grammar.fullmatch(text):

@@ -44,8 +44,8 @@ def read_table(
 ) -> Table:
     """Read the columns `features` (None: all but `label`) and whether `label` is `positive`.
 
-    The file is delimited text or xlsx, possibly zipped. Only title rows and empty rows are
-    skipped: whatever else cannot be read raises an InputError that names its row and column.
+    The file is delimited text or xlsx, possibly zipped. Only titles, empty rows and repeats of the
+    header are skipped: whatever else cannot be read raises an InputError that names its place.
     """
     if decimal not in (None, ".", ","):
         raise InputError(f'params.decimal must be "." or ",", not {decimal!r}.')
