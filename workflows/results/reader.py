@@ -1,7 +1,6 @@
 """Read a study's results from a folder or a URL, and write the datasets derived from its cells."""
 
 import json
-import warnings
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
@@ -17,13 +16,16 @@ from daslice.workflows.results.cube import build_cube
 from daslice.workflows.results.stored_names import (
     has_stored_names,
     in_order,
+    stored_names,
     with_real_names,
     with_storable_names,
 )
-from daslice.workflows.store.cell_files import zarr_source, zarr_store
+from daslice.workflows.store.cell_files import zarr_source
+from daslice.workflows.store.datasets import Group, write_group
 from daslice.workflows.store.folder import Store, check_format
 
 SUMMARY, DETAILS, DRAWS = "summary.zarr", "details.zarr", "draws.zarr"
+_OF_FINISHED_CELLS = ("done", "draws", "mean", "cpu_time", "wall_time", "exact_evals")
 
 
 class Results:
@@ -65,14 +67,13 @@ class Results:
         return cube
 
     def open(self, name: str) -> xr.Dataset | None:
-        try:
-            dataset = xr.open_zarr(zarr_source(self.below(name), self.storage_options), chunks=None)
-        except (FileNotFoundError, NotADirectoryError):
+        def below(key: str) -> str:
+            return self.below(f"{name}/{key}" if key else name)
+
+        dataset = Group(below, self.storage_options).read(self._never_empty)
+        if dataset is None:
             return None
-        except (OSError, ValueError, ImportError, RuntimeError) as error:
-            raise InputError(f"cannot read {self.below(name)}: {error}") from error
         check_format(dataset.attrs.get("format_version"), self.location)
-        dataset = dataset.load().drop_encoding()
         # Text as `build_cube` gives it, whichever NumPy type this zarr reads it as.
         texts = [name for name, values in dataset.variables.items() if values.dtype.kind in "TU"]
         for text in texts:
@@ -83,16 +84,28 @@ class Results:
 
     def _as_inferred(self, draws: xr.Dataset) -> xr.Dataset:
         """Draws that were stored without their names' order, which the manifest has."""
-        try:
-            shapes = shapes_of(json.loads(self._read("inference.json"))["parameters"])
-        except (OSError, ValueError, KeyError):  # a copy of the draws alone
-            return draws
-        for name in (name for name in shapes if name not in draws.variables):
+        parameters = self._parameters()
+        for name in (name for name in parameters if name not in draws.variables):
             with suppress(OSError, ValueError):  # zarr has taken a backslash for a slash
                 source = zarr_source(self.below(DRAWS), self.storage_options)
                 array: Any = zarr.open_array(source, path=name, mode="r")
                 draws[name] = (array.metadata.dimension_names, array[...])
-        return in_order(draws, list(shapes))
+        return in_order(draws, parameters)
+
+    def _parameters(self) -> list[str]:
+        try:
+            return list(shapes_of(json.loads(self._read("inference.json"))["parameters"]))
+        except (OSError, ValueError, KeyError):  # a copy of the draws alone
+            return []
+
+    def _never_empty(self, stored: xr.Dataset) -> list[str]:
+        """The variables that cannot be all NaN, nor for an index all 0."""
+        names = [str(dim) for dim, size in stored.sizes.items() if size > 1]
+        if "draw" in stored.dims and "warnings" in stored.attrs:
+            return names + stored_names(stored, self._parameters())
+        if "done" in stored and (stored["done"].all() or stored["draws"].notnull().all()):
+            return [*names, *_OF_FINISHED_CELLS]
+        return names
 
     def _read(self, name: str) -> bytes:
         if not self.is_url:
@@ -113,8 +126,4 @@ def study_folders(root: Path) -> list[Path]:
 
 
 def write_dataset(store: Store, name: str, dataset: xr.Dataset) -> None:
-    dataset = with_storable_names(dataset) if name == DRAWS else dataset
-    with store.staged(store.path / name) as aside, warnings.catch_warnings():
-        # Without consolidated metadata, every plain xr.open_zarr would warn instead.
-        warnings.filterwarnings("ignore", "Consolidated metadata")
-        dataset.to_zarr(zarr_store(aside), zarr_format=3, consolidated=True)
+    write_group(store, name, with_storable_names(dataset) if name == DRAWS else dataset)

@@ -33,6 +33,11 @@ def has_stored_names(dataset: xr.Dataset) -> bool:
     return _NAMES in dataset.attrs
 
 
+def stored_names(dataset: xr.Dataset, real: list[str]) -> list[str]:
+    stored = {name: key for key, name in json.loads(dataset.attrs.get(_NAMES, "{}")).items()}
+    return [stored.get(name, name) for name in real]
+
+
 def with_real_names(dataset: xr.Dataset) -> xr.Dataset:
     names = json.loads(dataset.attrs.pop(_NAMES))
     changed = {stored: name for stored, name in names.items() if stored != name}

@@ -4,6 +4,8 @@ import errno
 import json
 import os
 import shutil
+import sys
+import tempfile
 import uuid
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -42,15 +44,15 @@ class Store:
 
     @contextmanager
     def locked(self) -> Iterator[None]:
-        lock: filelock.BaseFileLock = filelock.FileLock(self._lock, timeout=1)
         with disk_errors(self.path):
             self.path.mkdir(parents=True, exist_ok=True)
+            lock: filelock.BaseFileLock
+            if _has_file_locks(self.path):
+                lock = filelock.FileLock(self._lock, timeout=1)
+            else:
+                lock = filelock.SoftFileLock(self._lock.with_suffix(".soft"), timeout=1)
             try:
-                try:
-                    lock.acquire()
-                except NotImplementedError:  # no flock here, and an older filelock
-                    lock = filelock.SoftFileLock(self._lock.with_suffix(".soft"), timeout=1)
-                    lock.acquire()
+                lock.acquire()
             except filelock.Timeout:
                 raise SweepError(
                     f"another daslice run is already writing to {self.path}. "
@@ -74,8 +76,20 @@ class Store:
             yield aside
             destination.parent.mkdir(parents=True, exist_ok=True)
             if destination.is_dir():
-                self.discard(destination)
-            os.replace(aside, destination)
+                replaced = self._replaced(destination)
+                replaced.mkdir(exist_ok=True)
+                destination.rename(replaced / uuid.uuid4().hex)
+                os.replace(aside, destination)
+                shutil.rmtree(replaced, ignore_errors=True)  # NFS keeps what a reader has open
+            else:
+                os.replace(aside, destination)
+
+    def is_replacing(self, folder: Path) -> bool:
+        """A folder that is replaced is absent for a moment."""
+        return self._replaced(folder).exists()
+
+    def _replaced(self, folder: Path) -> Path:
+        return self._staging / f"replaced-{folder.name}"
 
     def write(self, destination: Path, content: bytes) -> None:
         with self.staged(destination) as aside, aside.open("wb") as file:
@@ -173,6 +187,20 @@ def disk_errors(folder: Path) -> Iterator[None]:
             f"cannot write to {folder}: {cause}. What is stored there is unharmed. "
             f"{'Free some space' if full else 'Mend that'}, and run the same command again."
         ) from None
+
+
+def _has_file_locks(folder: Path) -> bool:
+    """NFS, Lustre and others without them each answer with an error of their own."""
+    if sys.platform == "win32":
+        return True
+    import fcntl
+
+    with tempfile.TemporaryFile(dir=folder) as file:
+        try:
+            fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        except OSError:
+            return False
+    return True
 
 
 def _names(folder: Path) -> list[str]:
