@@ -1,20 +1,17 @@
 """Run a model on a pool that the user has made: an executor, or anything with `map`."""
 
-import functools
 import os
-import pickle
-import traceback
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Executor, Future
-from contextlib import suppress
+from contextlib import ExitStack
 from typing import Any
 
-import cloudpickle
-
 from daslice.kernels.errors import InputError, SweepError
-from daslice.workflows.cluster.inside import Raised
+from daslice.workflows.cluster.forks import forks_keep_settings
+from daslice.workflows.inference.pool_tasks import CannotLoad, Parcel, opened, run_task
 
 _ROUNDS = 8  # of calls for each worker in one `map`, whose answers are stored only at its end
+_SECONDS_BETWEEN_LOOKS = 0.05
 
 
 def check_pool(pool: Any, others: dict[str, Any]) -> None:
@@ -31,9 +28,13 @@ def check_pool(pool: Any, others: dict[str, Any]) -> None:
 
 class UsersPool:
     def __init__(self, pool: Any, subject: Any) -> None:
-        self._pool, self._parcel = pool, _Parcel(subject)
+        self._pool, self._parcel = pool, Parcel(subject)
         self.takes_single_jobs = isinstance(pool, Executor)
         self._sent: set[Future[Any]] = set()
+        self._workers: set[Any] = set()  # of a multiprocessing.Pool
+        self._choose_how_to_send()
+        self._stack = ExitStack()
+        self._stack.enter_context(forks_keep_settings())  # a pool may start processes at any time
 
     @property
     def slots(self) -> int:
@@ -50,82 +51,93 @@ class UsersPool:
         def settle(sent: "Future[Any]") -> None:
             self._sent.discard(sent)
             try:
-                answer = _opened(sent.result())
+                answer = opened(sent.result())
             except Exception as error:
                 answer = _fault(error)
-            (future.set_exception if isinstance(answer, Exception) else future.set_result)(answer)
+            except BaseException as error:  # Ctrl-C in a worker, which must not end this thread
+                answer = error
+            if isinstance(answer, BaseException):
+                future.set_exception(answer)
+            else:
+                future.set_result(answer)
 
         try:
-            self._sent.add(sent := self._pool.submit(_run, (self._parcel, job, args)))
+            sent = self._pool.submit(run_task, (self._parcel, job, args))
         except Exception as error:
             raise _fault(error) from error
+        self._sent.add(sent)
         sent.add_done_callback(settle)
         return future
 
     def map(self, job: Callable[..., Any], arguments: Sequence[tuple[Any, ...]]) -> Iterator[Any]:
         """The result or the error of each job."""
-        tasks, imap = (
-            [(self._parcel, job, args) for args in arguments],
-            getattr(self._pool, "imap", None),
-        )
-        step = len(tasks) if imap else _ROUNDS * self.slots
+        tasks = [(self._parcel, job, args) for args in arguments]
         try:
-            for first in range(0, len(tasks), step):
-                part = tasks[first : first + step]
-                for _, answer in zip(part, (imap or self._pool.map)(_run, part), strict=True):
-                    yield _opened(answer)
+            for _, answer in zip(tasks, self._answers(tasks), strict=True):
+                yield opened(answer)
+        except SweepError:
+            raise
         except Exception as error:
             raise _fault(error) from error
 
     def close(self) -> None:
         """The pool itself stays open."""
+        self._stack.close()
         for sent in list(self._sent):
             sent.cancel()
 
-
-class _Parcel:
-    """Functions travel by name, as users of pools expect, and lambdas by value."""
-
-    def __init__(self, subject: Any, pickled: bytes = b"") -> None:
-        self._subject, self._pickled = subject, pickled
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        if not self._pickled:
+    def _choose_how_to_send(self) -> None:
+        """The workers of loky, ipyparallel and Dask never import the script, so names fail."""
+        (answer,) = self.map(_nothing, [()])
+        if isinstance(answer, CannotLoad):
             try:
-                self._pickled = pickle.dumps(self._subject)
-            except (pickle.PicklingError, AttributeError):
-                self._pickled = cloudpickle.dumps(self._subject)
-        return _Parcel, (None, self._pickled)
+                self._parcel.send_by_value()
+            except Exception as error:
+                raise SweepError(f"{answer} Nor can it be sent by value: {error}") from None
 
-    def subject(self) -> Any:
-        return self._subject or _unpickled(self._pickled)
+    def _answers(self, tasks: list[Any]) -> Iterator[Any]:
+        if not hasattr(self._pool, "imap"):
+            step = _ROUNDS * self.slots
+            for first in range(0, len(tasks), step):
+                yield from self._pool.map(run_task, tasks[first : first + step])
+        elif isinstance(getattr(self._pool, "_pool", None), list):
+            yield from self._watched(tasks)
+        else:
+            yield from self._pool.imap(run_task, tasks)
+
+    def _watched(self, tasks: list[Any]) -> Iterator[Any]:
+        """A multiprocessing.Pool replaces a dead worker, and never answers the task that it had."""
+        self._check_workers()
+        answers = self._pool.imap(run_task, tasks)
+        for _ in tasks:
+            yield self._next_answer(answers)
+
+    def _next_answer(self, answers: Any) -> Any:
+        while True:
+            try:
+                return answers.next(_SECONDS_BETWEEN_LOOKS)
+            except Exception as error:
+                if type(error).__name__ != "TimeoutError":  # Pool's forks each have their own
+                    raise
+            self._check_workers()
+
+    def _check_workers(self) -> None:
+        may_retire = getattr(self._pool, "_maxtasksperchild", None) is not None
+        self._workers.update(self._pool._pool)
+        for worker in list(self._workers):
+            code = worker.exitcode
+            if code == 0 and may_retire:
+                self._workers.remove(worker)
+            elif code is not None:
+                cause = f"exit code {code}" if code >= 0 else f"signal {-code}"
+                raise SweepError(
+                    f"a process of the pool died ({cause}). For a model that may crash, give "
+                    'workers= in place of pool=, with on_failure="reject".'
+                )
 
 
-@functools.lru_cache(1)
-def _unpickled(pickled: bytes) -> Any:
-    try:
-        return pickle.loads(pickled)
-    except Exception as error:
-        raise SweepError(
-            f"the pool's processes cannot load the model: {error!r}. Define it at the top level of "
-            "a file, before the pool is made."
-        ) from None
-
-
-def _run(task: tuple[_Parcel, Callable[..., Any], tuple[Any, ...]]) -> Any:
-    """An error is returned, so that it takes no other answer of a `map` with it."""
-    parcel, job, args = task
-    try:
-        return job(parcel.subject(), *args)
-    except (Exception, SystemExit) as error:
-        pickled = b""
-        with suppress(Exception):
-            pickled = cloudpickle.dumps(error)
-        return Raised(repr(error), pickled, "".join(traceback.format_exception(error)))
-
-
-def _opened(answer: Any) -> Any:
-    return answer.original() if isinstance(answer, Raised) else answer
+def _nothing(subject: Any) -> None:
+    """A job that only has the model loaded."""
 
 
 def _fault(error: Exception) -> SweepError:
