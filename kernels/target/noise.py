@@ -75,7 +75,8 @@ class GaussianModel(ForwardModel):
     """The data, and how outputs are matched to them."""
 
     _is_complex = False
-    _labels: Labels | None = None  # of the data. Fingerprints leave them out.
+    _labels: Labels | None = None  # of the data
+    not_in_fingerprints = ("_labels",)  # stored ones lack them, and a change shows in the values
 
     def __init__(self, forward: Any, data: Any, nuisance: Any) -> None:
         super().__init__(forward, nuisance)

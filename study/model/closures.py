@@ -14,8 +14,6 @@ from typing import Any
 
 import numpy as np
 
-from daslice.kernels.target.noise import GaussianModel
-
 CACHED_FUNCTION: Any = type(functools.cache(print))
 # Stored fingerprints hold the module names of what a Problem refers to, so a move is listed here.
 _FINGERPRINTED_AS = {
@@ -120,9 +118,9 @@ class _Walk:
             reduced = item.__reduce_ex__(4)
         except Exception:
             return []
-        if isinstance(item, GaussianModel):
-            # Stored fingerprints lack the data's labels. A change in them shows in the values.
-            state = {name: value for name, value in vars(item).items() if name != "_labels"}
+        left_out = getattr(type(item), "not_in_fingerprints", None)
+        if isinstance(left_out, tuple):  # attributes that our classes gained after a release
+            state = {name: value for name, value in vars(item).items() if name not in left_out}
             reduced = (*reduced[:2], state, *reduced[3:])
         return [reduced] if isinstance(reduced, str) else [_listed(part) for part in reduced]
 
