@@ -9,7 +9,7 @@ import zlib
 from collections.abc import Callable
 from contextlib import suppress
 from pathlib import Path
-from typing import Any, ClassVar
+from typing import Any
 
 import llvmlite.binding
 import numba
@@ -41,7 +41,7 @@ class _Locator(caching.UserProvidedCacheLocator):
 class _Checksummed(caching.CompileResultCacheImpl):
     """Damaged machine code may still unpickle, and would then crash the process."""
 
-    _locator_classes: ClassVar[list[Any]] = [_Locator]
+    _locator_classes: Any = (_Locator,)
 
     def reduce(self, cres: Any) -> tuple[int, bytes]:
         content = serialize.dumps(super().reduce(cres))

@@ -49,7 +49,7 @@ def c_function(function: Callable[..., Any], signature: Any) -> Any:
     """Compile for calls through a pointer."""
     _check_enabled()
     # numba.cfunc would compile before the cache could be set.
-    callback = CFunc(function, normalize_signature(signature), locals={}, options=dict(OPTIONS))
+    callback: Any = CFunc(function, normalize_signature(signature), {}, dict(OPTIONS))
     callback._cache = disk_cache(function, function.__module__)
     callback.compile()
     return callback

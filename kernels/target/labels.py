@@ -111,7 +111,7 @@ def has_labels(value: Any) -> bool:
 
 def labels_of(value: Any) -> Labels:
     if isinstance(value, Mapping):
-        kind = type(value) if hasattr(value, "data_vars") else dict
+        kind: type = type(value) if hasattr(value, "data_vars") else dict
         return PartLabels({key: labels_of(value[key]) for key in value}, kind)
     if isinstance(value, list | tuple) and has_labels(value):
         kind = list if isinstance(value, list) else tuple

@@ -128,19 +128,19 @@ def _rows_below(header: Header) -> Iterator[Row]:
     first_cells = set()  # a quick way to rule out most rows
     for number, cells in header.grid.rows():
         if number <= header.row:
-            texts = _texts(cells)
-            if not all(is_number(text) for text in texts if text):  # which data could be too
-                headings.append(texts)
-                first_cells.add(cell_text(cells[0]))
-        elif cell_text(cells[0]) not in first_cells or _texts(cells) not in headings:
+            texts = filter(None, map(cell_text, cells))
+            if not all(map(is_number, texts)):  # or a row of data could look the same
+                headings.append(_keys(cells))
+                first_cells.add(name_key(cells[0]))
+        elif name_key(cells[0]) not in first_cells or _keys(cells) not in headings:
             yield number, cells
 
 
-def _texts(cells: Sequence[Cell]) -> list[str]:
-    texts = list(map(cell_text, cells))
-    while texts and not texts[-1]:
-        texts.pop()
-    return texts
+def _keys(cells: Sequence[Cell]) -> list[str]:
+    keys = list(map(name_key, cells))
+    while keys and not keys[-1]:
+        keys.pop()
+    return keys
 
 
 def _check_titles(header: Header, label: int, features: Sequence[int]) -> None:

@@ -113,7 +113,7 @@ def outputs_along_points(outputs: Any, count: int) -> Sequence[Any]:
         raise Incomplete("forward must return its outputs, but returned None")
     if isinstance(outputs, Mapping):
         parts = {key: outputs_along_points(outputs[key], count) for key in outputs}
-        kind = type(outputs) if hasattr(outputs, "data_vars") else dict
+        kind: type = type(outputs) if hasattr(outputs, "data_vars") else dict
         return [kind({key: part[k] for key, part in parts.items()}) for k in range(count)]
     plain = along_points(outputs, count, "forward")
     if hasattr(outputs, "iloc"):
