@@ -125,15 +125,19 @@ def data_rows(
 def _rows_below(header: Header) -> Iterator[Row]:
     """Without the header and titles that a restarted program, or a joined file, repeats."""
     headings: list[list[str]] = []
-    first_cells = set()  # a quick way to rule out most rows
+    endings = set()  # of their first cells, which quickly rule out most rows
     for number, cells in header.grid.rows():
         if number <= header.row:
             texts = filter(None, map(cell_text, cells))
             if not all(map(is_number, texts)):  # or a row of data could look the same
                 headings.append(_keys(cells))
-                first_cells.add(name_key(cells[0]))
-        elif name_key(cells[0]) not in first_cells or _keys(cells) not in headings:
+                endings.add(_ending(cells[0]))
+        elif _ending(cells[0]) not in endings or _keys(cells) not in headings:
             yield number, cells
+
+
+def _ending(cell: Cell) -> str:
+    return str(cell).rstrip()[-1:].casefold()
 
 
 def _keys(cells: Sequence[Cell]) -> list[str]:
