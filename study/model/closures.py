@@ -118,6 +118,10 @@ class _Walk:
             reduced = item.__reduce_ex__(4)
         except Exception:
             return []
+        left_out = getattr(type(item), "not_in_fingerprints", None)
+        if isinstance(left_out, tuple):  # attributes that our classes gained after a release
+            state = {name: value for name, value in vars(item).items() if name not in left_out}
+            reduced = (*reduced[:2], state, *reduced[3:])
         return [reduced] if isinstance(reduced, str) else [_listed(part) for part in reduced]
 
     def _is_own(self, name: str | None) -> bool:
