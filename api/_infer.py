@@ -22,6 +22,7 @@ from daslice.kernels.target.parameters import NamedPrior
 from daslice.kernels.target.quantities import Quantity
 from daslice.study.model.closures import fingerprint
 from daslice.workflows.cluster.where import DEFAULT_WAIT, Where
+from daslice.workflows.inference.folder import stored_labels
 from daslice.workflows.inference.known import read_known
 from daslice.workflows.inference.likelihoods import Likelihoods
 from daslice.workflows.inference.model import InferredModel
@@ -117,7 +118,7 @@ def infer(
     model = InferredModel(
         Likelihoods(dict(enumerate(levels))),
         range(len(levels)),
-        Space(prior, x0),
+        Space(prior, x0, None if out is None else stored_labels(Path(out))),
         quantity,
         on_failure == "reject",
         lambda: fingerprint(levels),

@@ -21,6 +21,7 @@ from daslice.study.model.bundle import bundle_model
 from daslice.study.problems import membrane
 from daslice.study.study_file import StudyFile
 from daslice.workflows.cluster.where import Where
+from daslice.workflows.inference.folder import stored_labels
 from daslice.workflows.inference.model import InferredModel
 from daslice.workflows.inference.run import Setting, run_inference
 from daslice.workflows.inference.space import Space
@@ -46,7 +47,7 @@ def infer_study(
         model = InferredModel(
             built,
             coarsest_first,
-            Space(built.given.prior, built.given.x0),
+            Space(built.given.prior, built.given.x0, stored_labels(folder)),
             built.given.quantity,
             study.on_failure == "reject",
             lambda: built.bundle.identity | {"probe": built.probe},

@@ -9,6 +9,7 @@ import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
 
+from daslice.kernels.diagnostics import as_a_bound
 from daslice.kernels.errors import DasliceWarning, InputError
 from daslice.workflows.results.concerns import unlike_machines
 from daslice.workflows.results.named import regrouped
@@ -26,6 +27,8 @@ def load(path: str | Path, *, storage_options: dict[str, Any] | None = None) -> 
     if not results.has_cells and (draws := results.open(DRAWS)) is not None:
         for text in json.loads(draws.attrs["warnings"]):
             warnings.warn(text, DasliceWarning, stacklevel=2)
+        if "surrogate_error" in draws.attrs:  # earlier releases stored any size of it
+            draws.attrs["surrogate_error"] = as_a_bound(draws.attrs["surrogate_error"])
         return draws.assign_attrs({"draws_from": "posterior"} | draws.attrs)  # format 1 lacks it
     if results.store and (results.store.path / "inference.json").exists():
         from daslice.workflows.inference.unfinished import no_draws_yet  # imports the samplers

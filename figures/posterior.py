@@ -15,6 +15,8 @@ def surrogate_note(result: xr.Dataset) -> str:
     """Empty for exact draws."""
     if result.attrs.get("draws_from") != "surrogate":
         return ""
+    if not np.isfinite(result.attrs["surrogate_error"]):
+        return "The draws are from a surrogate whose error cannot be measured. Do not use them."
     return (
         "The draws are from a surrogate. A mean or a tail probability may be off by up to "
         f"{result.attrs['surrogate_error']:.2g} of its sd."

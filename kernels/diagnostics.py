@@ -141,3 +141,8 @@ def _control_weight(draws: Array, control: Array) -> float:
     usable = draws.shape[1] // size * size
     f, c = (series[:, :usable].reshape(-1, size).mean(axis=1) for series in (draws, control))
     return float((f - f.mean()) @ c / (c @ c)) if c.any() else 0.0
+
+
+def as_a_bound(error: float) -> float:
+    """A surrogate's error as it is shown. Above 0.5, a few points carry all the weight."""
+    return error if error <= 0.5 else math.inf

@@ -15,7 +15,6 @@ Mechanism = Literal[
     # The search
     "nearby-slopes",
     "linear-shortcut",
-    "trend-starts",
     "hops",
     "evolution",
     "outward-look",

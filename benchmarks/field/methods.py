@@ -17,7 +17,7 @@ N_EFF = 1_000
 NAUTILUS_MAX_CALLS = 1_000_000  # it is the yardstick, so the budget of `infer` does not stop it
 
 
-def infer(likelihood: Any, prior: Mapping[str, Any] | None, **options: Any) -> Answer:
+def infer(likelihood: Any, prior: Any, **options: Any) -> Answer:
     """A refusal counts as a warning, with no draws."""
     with warnings.catch_warnings(record=True) as raised:
         warnings.simplefilter("always")
@@ -28,9 +28,12 @@ def infer(likelihood: Any, prior: Mapping[str, Any] | None, **options: Any) -> A
     texts = [str(w.message) for w in raised if issubclass(w.category, daslice.DasliceWarning)]
     if not (count := result.sizes["chain"] * result.sizes["draw"]):
         return Answer(np.empty(0), warnings=texts)
-    draws = np.hstack([result[name].values.reshape(count, -1) for name in prior or "x"])
+    names = prior if isinstance(prior, Mapping) else ["x"]
+    draws = np.hstack([result[name].values.reshape(count, -1) for name in names])
     evidence = result.attrs["log_evidence"], result.attrs["log_evidence_error"]
-    return Answer(draws, *evidence, texts, None, result.attrs.get("surrogate_error", math.nan))
+    labels = {key: result.attrs[key] for key in ("route", "draws_from", "learning_exact_evals")}
+    error = result.attrs.get("surrogate_error", math.nan)
+    return Answer(draws, *evidence, texts, None, error, labels)
 
 
 def with_outputs(model: Any, forward: Callable) -> Callable:
@@ -47,7 +50,7 @@ def run_infer(model: Any, meter: Meter, seed: int, outputs: bool = False, **opti
     else:
         likelihood = meter.counted(model.log_likelihood)
     options = {"x0": getattr(model, "x0", None), "seed": seed, "max_evals": meter.budget} | options
-    return infer(likelihood, model.prior, **options)
+    return infer(likelihood, model.prior, approx=getattr(model, "approx", None), **options)
 
 
 def run_from_centre(model: Any, meter: Meter, seed: int) -> Answer:

@@ -4,7 +4,7 @@ import argparse
 import resource
 import time
 import traceback
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping
 from concurrent.futures import ProcessPoolExecutor
 from importlib.metadata import PackageNotFoundError, version
 from multiprocessing import get_context
@@ -61,10 +61,11 @@ def measure_apart(load: Load, job: Job, budget: int) -> records.Record:
     version(method.package)
     if lacking := [name for name in method.needs if not hasattr(model, name)]:
         raise NotApplicable(f"the model has no {lacking[0]}")
-    if model.prior:  # more than one point, as a wall may end a call early
+    points = [getattr(model, "x0", None)]
+    if isinstance(model.prior, Mapping):  # more than one point, as a wall may end a call early
         cube = UnitCube(model.prior)
-        points = map(cube.named, cube.values(np.outer([0.3, 0.5, 0.7], np.ones(cube.dim))))
-    for point in points if model.prior else [model.x0]:
+        points = list(map(cube.named, cube.values(np.outer([0.3, 0.5, 0.7], np.ones(cube.dim)))))
+    for point in points:
         model.log_likelihood(point)
         if hasattr(model, "forward"):
             model.forward(point)

@@ -33,6 +33,7 @@ class Answer:
     warnings: Sequence[str] = ()
     weights: np.ndarray | None = None
     stated_error: float = math.nan  # of a surrogate's draws
+    labels: Mapping[str, Any] = field(default_factory=dict)  # stored with the run
 
 
 def reference_of(draws: np.ndarray, log_evidence: float | None = None) -> dict[str, Any]:
@@ -82,5 +83,6 @@ def score(answer: Answer, reference: Mapping[str, Any]) -> dict[str, Any]:
     return {
         "verdict": VERDICTS[is_right, bool(answer.warnings)],
         **{key: round(float(x), 3) if math.isfinite(x) else None for key, x in numbers.items()},
+        **answer.labels,
         "warnings": list(answer.warnings),
     }

@@ -90,4 +90,11 @@ def emulator_of(state: State) -> Regression | None:
         return None
     rounds = state.learning.rounds if state.learning else []
     examples = examples_of(state.evaluations, rounds, 0.0, state.settings.without)
+    # Without the solves that checked the surrogate, which are to check these outputs too.
+    columns = state.oracle.solver.columns if state.oracle.solver else []
+    checks = {point.tobytes() for point in state.checked.points[:, columns]}
+    is_other = [point.tobytes() not in checks for point in examples.all_points[:, columns]]
+    examples = examples._replace(
+        all_points=examples.all_points[is_other], all_values=examples.all_values[is_other]
+    )
     return routes.fitted_emulator(state, examples, np.random.default_rng(state.goal.seed))

@@ -180,7 +180,7 @@ def _speeds(state: State) -> list[float]:
     """Measured once, since the draws depend on them."""
     oracle, mode = state.oracle, state.frames[0]
     if state.settings.level_speeds:
-        return list(state.settings.level_speeds)
+        return list(state.settings.level_speeds[: len(oracle.levels)])
     if len(state.choices.get(SPEEDS, ())) != len(oracle.levels):
         steps = 0.01 * mode.colour(state.generator.standard_normal((_TIMED, oracle.dim)))
         state.evaluations.log_likelihoods(mode.centre + steps, are_differences=True)

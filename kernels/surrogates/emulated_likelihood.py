@@ -58,6 +58,10 @@ class EmulatedLikelihood:
         if not len(rows):
             return EmulatedLikelihood(solver, frame)
         inputs, outputs = points[:, solver.columns], solver.outputs_at(points[rows])
+        is_missing = np.isnan(outputs)[~np.isnan(outputs).all(axis=1)]
+        # An output that the solver usually lacks, and the likelihood skips, stays a gap.
+        is_gap = 2 * is_missing.sum(axis=0) > len(is_missing)
+        outputs[:, is_gap] = 0.0
         margin = frame.marginal(solver.columns)
         scales = _scales(solver, points[rows], outputs, depths[rows])
         try:
@@ -66,6 +70,8 @@ class EmulatedLikelihood:
             )
         except (ValueError, np.linalg.LinAlgError):  # the arithmetic overflowed
             emulator = self.emulator
+        if emulator:
+            emulator = replace(emulator, offset=np.where(is_gap, np.nan, emulator.offset))
         new = EmulatedLikelihood(solver, frame, emulator)
         # Where the likelihood alone would not have ruled a point out, the solver has failed.
         outside = np.flatnonzero(np.isinf(values))
@@ -85,6 +91,6 @@ def _scales(solver: Solver, points: Array, outputs: Array, depths: Array) -> Arr
     if noise is not None and (noise > 0).all():
         return noise
     # Over a posterior, all outputs together vary by about one noise level for each parameter.
-    spreads = np.nan_to_num(np.nanstd(outputs[near], axis=0))
+    spreads = np.ma.masked_invalid(outputs[near]).std(axis=0).filled(0.0)
     spreads = np.maximum(spreads, max(1e-3 * spreads.mean(), 1e-300))
     return spreads * math.sqrt(solver.size / len(solver.columns))

@@ -1,4 +1,4 @@
-"""A folder outlives the code that wrote it: only its cached state is lost, and that costs little."""
+"""A folder outlives its code: only its cached state is lost, which costs little."""
 
 import json
 import math

@@ -5,7 +5,7 @@ from dataclasses import asdict
 
 import numpy as np
 import pytest
-from scipy import optimize, special
+from scipy import optimize
 
 from daslice.kernels.learning import kriging
 from daslice.kernels.learning.output_emulator import OutputEmulator, fit_output_emulator

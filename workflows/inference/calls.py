@@ -26,6 +26,7 @@ from daslice.workflows.inference.likelihoods import Returned, Solved
 from daslice.workflows.inference.model import InferredModel
 from daslice.workflows.inference.solver import Solver
 from daslice.workflows.inference.table import Entry, EvaluationTable
+from daslice.workflows.inference.verification import two_values
 
 _MANY_EXTRAS = 2500  # numbers a call, of which a usual run stores 100 MB
 
@@ -65,11 +66,14 @@ class Calls:
         self.solver = Solver(model, model.forward, self.table) if model.forward else None
         self.has_residuals = model.has_residuals
         self.has_paid = False  # for an evaluation that was not stored
+        # Whether a point has been evaluated twice. Opening a stored run has done that.
+        self.has_repeated = bool(folder and folder.journal.count)
         self.errors: dict[bytes, BaseException] = {}  # of failures that were let pass for now
         self._seconds: deque[float] = deque(maxlen=500)
         self._lock, self._is_stopped = threading.Condition(), False
         self._in_flight: set[bytes] = set()  # the keys of calls
         self._has_described_extras = False
+        model.quantities.watch(lambda: self.calls * self.exact_seconds(), reporter.note)
         self._starts = {row.tobytes() for row in model.space.rows(model.space.starts())}
 
     @property
@@ -115,7 +119,7 @@ class Calls:
                 return
             ledger.best_row, ledger.best_value = rows[values.argmax()].tolist(), float(values.max())
         if before == -math.inf:
-            self._model.try_quantities(rows[values.argmax()])
+            self._model.quantities.try_at(rows[values.argmax()])
 
     def each(self, task: Callable[[Any], Any], items: Sequence[Any]) -> list[Any]:
         dispatch = self._dispatch
@@ -157,6 +161,19 @@ class Calls:
         while self._dispatch.pending([answer]):
             pass
         return self._judged(row, answer.result)
+
+    def repeat_the_best(self) -> None:
+        """Warn of a likelihood that gives two values for one point."""
+        ledger, self.has_repeated = self.ledger, True
+        if self.calls_left < 1:
+            return
+        row, ledger.calls = np.array(ledger.best_row), ledger.calls + 1
+        again = self.fresh(row)
+        if self._folder:
+            self._folder.journal.append(row, again._replace(status=CHECK))
+        if text := two_values(self._space.show(row), ledger.best_value, again.value):
+            ledger.notes.append(text)
+            self._note(text)
 
     def succeeds_now(self, row: Array) -> bool:
         """Try a point again that had failed. A success replaces its entry."""

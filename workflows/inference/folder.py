@@ -35,7 +35,7 @@ from daslice.workflows.results.outputs import DATA, OUTPUTS, SD
 from daslice.workflows.results.reader import DRAWS, Results, write_dataset
 from daslice.workflows.store.folder import Store
 
-_STATE, _SUMMARY = "state.npz", "summary.npz"
+_STATE, _SUMMARY, QUANTITIES = "state.npz", "summary.npz", "quantities.bin"
 _DRAWS_FORMAT = 1  # the dataset is laid out as it was in format 1
 
 
@@ -51,9 +51,14 @@ class Folder:
         new: dict[str, Any],
     ) -> None:
         self._store, self._model, self.manifest = store, model, old
+        self.path = store.path
         self.journal = journal
         self._code_differs = old["model"] != new["model"]
-        kept = {key: old["plan"][key] for key in ("seed", "n_eff", "chains")}
+        kept = {
+            key: old["plan"][key]
+            for key in ("seed", "n_eff", "chains")
+            if old["plan"][key] is not None
+        }
         self.goal = Goal(**new["plan"] | kept)
         self.renewals = old.get("renewals", old["plan"].get("renewals", 0))
         has_given_up = new["rejects"] and not old["rejects"]
@@ -73,7 +78,7 @@ class Folder:
 
         show = self._model.space.show
         if change := changed_value(self.journal, checked, show, thoroughly=self._code_differs):
-            raise refusal(self._store.path, [change])
+            raise refusal(self.path, [change])
         if self._code_differs and checks:
             note(
                 "The model's code or data differ from the stored run's, but the log-likelihood "
@@ -91,7 +96,8 @@ class Folder:
             for k, place in enumerate(self._places())
             if place and not records.has_residuals[k]
         }
-        have_changed = self._code_differs and any(
+        # Derived values may vary from call to call, but outputs may not, even in their order.
+        have_changed = (self._code_differs or model.forward) and any(
             not same_extras(places[row].numbers(), call.extras)
             for row, call in checks.items()
             if row in places
@@ -124,16 +130,16 @@ class Folder:
             yield Stored(records.rows[k], entry, is_ahead)
 
     def stored_state(self) -> bytes | None:
-        path = self._store.path / _STATE
+        path = self.path / _STATE
         return path.read_bytes() if path.exists() else None
 
     def stored_summary(self) -> Summary | None:
-        return read_summary(self._store.path, self._model.space)
+        return read_summary(self.path, self._model.space)
 
     def standing_draws(self, summary: Summary | None) -> RowDraws | None:
         """The exact draws that a new state may add to: the summary's, or any later written ones."""
         summarised = summary.draws if summary else None
-        if not (self._store.path / _SUMMARY).exists():
+        if not (self.path / _SUMMARY).exists():
             summarised = self._draws_of_format_2(summarised)
         stored = self.stored_draws() if self.manifest["draws_stand"] else None
         written = None if stored is None else self.rows_of(stored)
@@ -143,7 +149,7 @@ class Folder:
         """Only the manifest says whether its state's chains had warned."""
         parts = []
         with suppress(*UNREADABLE):
-            if earlier := migrations.earlier_draws(self._store.path):
+            if earlier := migrations.earlier_draws(self.path):
                 parts.append(self._with_values(*earlier))
         has_warned = self.manifest.get("draws_have_state") and not self.manifest["draws_stand"]
         if of_its_state and not has_warned:
@@ -169,17 +175,17 @@ class Folder:
 
     def write_checkpoint(self, summary: bytes, state: bytes) -> None:
         """An older format becomes the present one here, once its summary is safe."""
-        self._store.write(self._store.path / _SUMMARY, summary)
+        self._store.write(self.path / _SUMMARY, summary)
         entries: dict[str, Any] = {"plan": asdict(self.goal), "renewals": self.renewals}
         if self.manifest["format_version"] != FORMAT_VERSION:
             entries |= {"format_version": FORMAT_VERSION, "ending": self.ending()}
         self.update(**entries)
-        self._store.write(self._store.path / _STATE, state)
-        (self._store.path / migrations.EARLIER).unlink(missing_ok=True)
+        self._store.write(self.path / _STATE, state)
+        (self.path / migrations.EARLIER).unlink(missing_ok=True)
 
     def stored_draws(self) -> xr.Dataset | None:
         try:
-            return Results(self._store.path).open(DRAWS)
+            return Results(self.path).open(DRAWS)
         except (InputError, SweepError):  # damaged, and derived from the state anyway
             return None
 
@@ -196,20 +202,20 @@ class Folder:
         write_dataset(self._store, DRAWS, result.assign_attrs(format_version=_DRAWS_FORMAT))
 
     def drop_draws(self) -> None:
-        self._store.discard(self._store.path / DRAWS)
+        self._store.discard(self.path / DRAWS)
 
     def drop_all_but_the_journal(self) -> None:
         """They are of another posterior. The journal's failures are not used again either."""
         self.drop_draws()
         for name in (_SUMMARY, _STATE, migrations.EARLIER):
-            (self._store.path / name).unlink(missing_ok=True)
+            (self.path / name).unlink(missing_ok=True)
         self.update(failures_from=self.journal.size, renewals=self.renewals + 1)
 
     def update(self, **entries: Any) -> None:
         if self.manifest | entries != self.manifest:
             self.manifest |= entries
             content = json.dumps(self.manifest, indent=1).encode()
-            self._store.write(self._store.path / MANIFEST, content)
+            self._store.write(self.path / MANIFEST, content)
 
 
 def read_summary(folder: Path, space: Space) -> Summary | None:
@@ -240,6 +246,13 @@ def open_folder(
             if changes := differences(old, new, is_seeded):
                 raise refusal(store.path, changes)
             yield Folder(store, model, journal, old, new)
+
+
+def stored_labels(path: Path) -> list[str] | None:
+    """Those of the parameters of the run in this folder. Opening it reports any fault."""
+    with suppress(OSError, ValueError, KeyError, TypeError):
+        return list(json.loads((path.expanduser() / MANIFEST).read_bytes())["parameters"])
+    return None
 
 
 def _journal_with_a_value(store: Store, dim: int) -> Journal | None:

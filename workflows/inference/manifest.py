@@ -66,9 +66,11 @@ def differences(old: dict[str, Any], new: dict[str, Any], is_seeded: bool) -> li
         for k, label in enumerate(old["parameters"])
     ):
         changes.append("x0")
-    for key, is_given in (("seed", is_seeded), ("chains", new["plan"]["chains"] is not None)):
-        if is_given and old["plan"][key] != new["plan"][key]:
-            changes.append(f"{key}: was {old['plan'][key] or 'not given'}, is {new['plan'][key]}")
+    if is_seeded and old["plan"]["seed"] != new["plan"]["seed"]:
+        changes.append(f"seed: was {old['plan']['seed']}, is {new['plan']['seed']}")
+    was, asked = old["plan"]["chains"], new["plan"]["chains"]
+    if was and asked and was != asked:
+        changes.append(f"chains: was {was}, is {asked}")
     return changes[:20]
 
 

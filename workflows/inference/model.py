@@ -4,20 +4,20 @@ import copy
 import functools
 import math
 import threading
-from collections.abc import Callable, Collection, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, Literal
 
 import numpy as np
 
 from daslice.kernels.arrays import Array, as_number
-from daslice.kernels.errors import InputError, SamplingError
+from daslice.kernels.errors import InputError
 from daslice.kernels.inference.standing import Standing, standing
 from daslice.kernels.surrogates.density import Level
 from daslice.kernels.target.failures import advise, is_domain_error, is_failure
 from daslice.kernels.target.forward import ForwardModel, Solution
 from daslice.kernels.target.noise import GaussianModel, GaussianNoise, UnknownNoise
-from daslice.kernels.target.quantities import Columns, Quantities, Quantity, check_quantity
+from daslice.kernels.target.quantities import Columns, Quantity, check_quantity
 from daslice.workflows.inference.likelihoods import (
     Answer,
     Returned,
@@ -29,12 +29,15 @@ from daslice.workflows.inference.likelihoods import (
     outputs_along_points,
     split,
 )
+from daslice.workflows.inference.quantities import QuantityValues
 from daslice.workflows.inference.space import Space
 from daslice.workflows.results import outputs
 
 
 @dataclass
 class InferredModel:
+    """The user's functions, and the forms that their calls have shown."""
+
     subject: Subject
     keys: Sequence[Any]  # of its levels, coarsest first; the last is exact
     space: Space
@@ -49,7 +52,8 @@ class InferredModel:
         if self.quantity is not None:
             check_quantity(self.quantity)
         self.derived: Columns | None = None  # once a call has returned some
-        self._quantities: Quantities | None = None
+        check_names = functools.partial(self._check_names, kind="quantity")
+        self.quantities = QuantityValues(self.quantity, self.space, check_names)
         self.one_at_a_time = threading.RLock()  # the user's cheap functions need not be thread-safe
         levels, named = [self.subject.given_level(key) for key in self.keys], self.space.named
         for level in levels:
@@ -82,10 +86,6 @@ class InferredModel:
         nuisance = self.forward.nuisance if self.forward else ()
         labels = self.space.labels
         return [k for k, label in enumerate(labels) if label.partition("[")[0] not in nuisance]
-
-    @property
-    def quantity_names(self) -> list[str]:
-        return self._quantities.names if self._quantities else []
 
     def call(self, row: Array) -> Returned:
         return call(self.subject, self.keys[-1], self.space.argument(row))
@@ -141,34 +141,23 @@ class InferredModel:
             answer = answer_of(self.forward.returned_at(outputs, self.space.argument(row)), seconds)
         return answer._replace(notes=[*answer.notes, *self.forward.doubts])
 
-    def with_quantities(self, rows: Array) -> Array:
-        """Rows on (chain, draw), each followed by its quantities. A repeated state costs none."""
-        if self.quantity is None:
-            return rows
-        flat = rows.reshape(-1, rows.shape[2])
-        if self._quantities is None:
-            self._quantities = Quantities(self._of_rows(self.quantity), flat[0])
-            self._check_names(self._quantities.shapes, "quantity")
-        is_new = np.diff(flat, axis=0, prepend=np.nan).any(axis=1)
-        values = self._quantities(flat[is_new], slice(None))[np.cumsum(is_new) - 1]
-        return np.concatenate([rows, values.reshape(*rows.shape[:2], -1)], axis=2)
+    def derived_at(self, rows: Array, outputs: Iterable[Array | None]) -> Array:
+        """A forward model's follow from its outputs, by its cheap likelihood. NaN without any."""
+        assert self.derived
+        found = np.full((len(rows), sum(map(math.prod, self.derived.shapes.values()))), np.nan)
+        for k, (row, own) in enumerate(zip(rows, outputs, strict=True)):
+            if k and (row == rows[k - 1]).all():
+                found[k] = found[k - 1]
+            elif own is not None:
+                derived = self.derived_of(self.answer_at(own, row, 0.0))
+                found[k] = np.nan if derived is None else derived
+        return found
 
     def standing(self, columns: Array) -> Standing:
         """A quantity that is not always finite has no n_eff, and counts as a constant."""
         is_finite = np.isfinite(columns).all(axis=(0, 1))
         judged = columns if is_finite.all() else np.where(is_finite, columns, 0.0)
         return standing(judged, self.space.row_size)
-
-    def try_quantities(self, row: Array) -> None:
-        """Find a slip in them before much is paid for. Far out, their arithmetic may fail."""
-        try:
-            self.with_quantities(row[None, None])
-        except Exception as error:
-            if not (isinstance(error, SamplingError) or is_domain_error(error)):
-                raise
-
-    def drop_quantities(self) -> None:
-        self.quantity = self._quantities = None
 
     def cheap_levels(self, count_call: Callable[[], None]) -> list[Level]:
         self._count_call = count_call
@@ -186,7 +175,7 @@ class InferredModel:
         if kind == "quantity":
             others["derived value"] = list(self.derived.shapes if self.derived else ())
         else:
-            others["quantity"] = list(self._quantities.shapes if self._quantities else ())
+            others["quantity"] = list(self.quantities.shapes)
         for other, theirs in others.items():
             if taken := set(names).intersection(theirs):
                 raise InputError(f"{min(taken)!r} names both a {other} and a {kind}")
@@ -199,11 +188,6 @@ class InferredModel:
         one = copy.copy(function)
         one.forward = lambda p: outputs_along_points(function.forward(self.space.batch([p])), 1)[0]
         return one
-
-    def _of_rows(self, quantity: Any) -> Quantity:
-        if isinstance(quantity, Mapping):
-            return {name: self._of_rows(function) for name, function in quantity.items()}  # type: ignore[misc]
-        return (lambda row: quantity(self.space.argument(row))) if self.space.named else quantity
 
     def _cheap_level(self, function: Any) -> Level:
         function = self._for_one_point(function) if self.is_vectorized else function

@@ -9,18 +9,21 @@ import numpy as np
 import xarray as xr
 
 from daslice.kernels.arrays import Array
+from daslice.kernels.diagnostics import as_a_bound
 from daslice.kernels.inference import answer
 from daslice.kernels.inference.evidence import UNKNOWN, Evidence
 from daslice.kernels.inference.modes import Mode, modes_of
 from daslice.kernels.surrogates.density import log_prior
-from daslice.kernels.surrogates.surrogate import Regression
 from daslice.kernels.target.names import element_names
+from daslice.workflows.inference.emulated import emulated
 from daslice.workflows.inference.journal import Place
 from daslice.workflows.inference.model import InferredModel
 from daslice.workflows.inference.result_warnings import (
     on_failures,
     on_gaps,
     on_length,
+    on_missing_outputs,
+    on_quantities,
     on_surrogate,
     on_values,
 )
@@ -48,7 +51,7 @@ def result_of(sampling: Sampling, n_eff: int, is_final: bool = True) -> Result:
         columns, log_likelihoods = sampling.columns(), draws.log_likelihoods
     else:
         rows = np.tile(_best_row(sampling), (state.goal.chains or 1, 1, 1))
-        columns = model.with_quantities(rows)
+        columns = model.quantities.appended_to(rows)
         log_likelihoods = np.full(rows.shape[:2], calls.ledger.best_value)
     shortfall = sampling.shortfall if is_final else "the run has not finished"
     points = sampling.points() if chains else None
@@ -63,6 +66,7 @@ def result_of(sampling: Sampling, n_eff: int, is_final: bool = True) -> Result:
         in_bulk = state.evaluations.log_likelihoods_above(chains.states.log_exact.min())
         warnings += on_values(in_bulk, space, columns, points)
         warnings += on_failures(calls.failed, model, points)
+        warnings += on_missing_outputs(state, points) if is_final else []
         method = f"{chains.kernel.method}.{_count_of(modes)}"
     evidence = answer.chains_evidence(state) if calls.prior and is_final else UNKNOWN
     dataset, gaps = exact_dataset(sampling, columns, log_likelihoods, is_final)
@@ -89,39 +93,28 @@ def _of_surrogate(sampling: Sampling) -> Result:
     sampling.stop_on_a_failure_near(points)
     rows = space.rows(points)
     columns = sampling.with_quantities(rows.reshape(found.chains, -1, space.row_size))
-    emulator = answer.emulator_of(state) if model.keeps_outputs or model.derived else None
-    outputs = emulator.outputs(points) if emulator and model.keeps_outputs else None
-    places = _emulated_places(emulator, points, model.extras_size)
-    dataset = _dataset(model, columns, found.log_likelihoods, places, outputs)
+    outputs, derived, withheld = emulated(sampling, found)
+    dataset = _dataset(model, columns, found.log_likelihoods, derived, outputs)
     modes = modes_of(state, points, proposal)
     lowest = float((found.log_likelihoods + log_prior(calls.prior, points)).min())
     warnings = [
-        *on_surrogate(sampling.shortfall, found, model, bool(emulator)),
+        *on_surrogate(sampling.shortfall, found),
+        *withheld,
         *answer.warnings(state, modes, of_chains=False),
         *calls.ledger.notes,
         *on_values(state.evaluations.log_likelihoods_above(lowest), space, columns, points),
         *on_failures(calls.failed, model, points),
+        *on_missing_outputs(state, found.checked.resampled_points()),
     ]
     dataset.attrs.update(
         method=f"Independent draws from {proposal.fit.description}, checked by "
         f"{found.checked.count:,} exact calls.{_count_of(modes)}",
         route=found.checked.route,
         draws_from="surrogate",
-        surrogate_error=found.error,
+        surrogate_error=as_a_bound(found.error),
     )
     evidence = found.evidence if calls.prior else UNKNOWN
     return _with_facts(dataset, sampling, evidence, modes, warnings)
-
-
-def _emulated_places(emulator: Regression | None, points: Array, size: int) -> list[Place | None]:
-    """The outputs at each point, which are only worked out when they are read."""
-
-    def read(row: int, _: int) -> Array:
-        outputs = emulator.outputs(points[row : row + 1]) if emulator else None
-        assert outputs is not None
-        return outputs[0]
-
-    return [Place(read, row, size) if emulator else None for row in range(len(points))]
 
 
 def _best_row(sampling: Sampling) -> Array:
@@ -141,11 +134,14 @@ def _with_facts(
     warnings: list[str],
 ) -> Result:
     state, ledger, space = sampling.state, sampling.calls.ledger, sampling.model.space
+    quantities = sampling.model.quantities
+    warnings = [*warnings, *on_quantities(quantities, sampling.calls.budget)]
     draws = dataset.assign_attrs(
         seed=state.goal.seed,
         total_exact_evals=ledger.calls,
         learning_exact_evals=ledger.learning_calls if state.steps else ledger.calls,
         approx_evals=ledger.approx_evals,
+        quantity_evals=quantities.calls,
         failed_evals=len(ledger.failed),
         log_evidence=float(evidence.log),
         log_evidence_error=float(evidence.error),
@@ -166,7 +162,8 @@ def exact_dataset(
     has_outputs = bool(model.keeps_outputs and model.extras_size and is_final)
     places = table.places(rows) if model.derived or has_outputs else []
     outputs = table.at(rows, model.extras_size) if model.forward and has_outputs else None
-    dataset = _dataset(model, columns, log_likelihoods, places, outputs)
+    derived = _stored_derived(model, rows, places) if model.derived else None
+    dataset = _dataset(model, columns, log_likelihoods, derived, outputs)
     return Result(dataset, on_gaps(places.count(None), model))
 
 
@@ -174,14 +171,15 @@ def _dataset(
     model: InferredModel,
     columns: Array,
     log_likelihoods: Array,
-    places: Sequence[Place | None],
+    derived: Array | None,
     outputs: Array | None,
 ) -> xr.Dataset:
-    space, names = model.space, model.quantity_names
+    space, names = model.space, model.quantities.names
     rows = columns[:, :, : space.row_size].reshape(-1, space.row_size)
     if model.derived:
-        names = [*names, *element_names(model.derived.shapes)]
-        derived = _derived(model, rows, places, len(names) - len(model.quantity_names))
+        elements = element_names(model.derived.shapes)
+        names = [*names, *elements]
+        derived = np.full((len(rows), len(elements)), np.nan) if derived is None else derived
         columns = np.concatenate([columns, derived.reshape(*columns.shape[:2], -1)], axis=2)
     dataset = space.dataset(columns, names)
     if LOG_LIKELIHOOD not in dataset.variables:  # a released program may have taken the name
@@ -192,18 +190,12 @@ def _dataset(
     return dataset
 
 
-def _derived(model: InferredModel, rows: Array, places: Sequence[Place | None], size: int) -> Array:
-    """A forward model's follow from its outputs, by its cheap likelihood."""
-    derived = np.full((len(rows), size), np.nan)
-    for k, (row, place) in enumerate(zip(rows, places, strict=True)):
-        if k and (row == rows[k - 1]).all():
-            derived[k] = derived[k - 1]
-        elif place and not model.forward:
-            derived[k] = place.numbers()
-        elif place:
-            found = model.derived_of(model.answer_at(place.numbers(), row, 0.0))
-            derived[k] = np.nan if found is None else found
-    return derived
+def _stored_derived(model: InferredModel, rows: Array, places: Sequence[Place | None]) -> Array:
+    extras = (place.numbers() if place else None for place in places)
+    if model.forward:
+        return model.derived_at(rows, extras)
+    missing = np.full(model.extras_size, np.nan)
+    return np.array([missing if own is None else own for own in extras])
 
 
 def _optimum(sampling: Sampling, mode: Mode) -> dict[str, Any]:

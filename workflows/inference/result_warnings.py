@@ -1,18 +1,23 @@
 """Reasons not to trust what `infer` returns, in the user's names and units."""
 
+import math
+
 import numpy as np
 from scipy import special
 
 from daslice.kernels.arrays import Array
 from daslice.kernels.checks.rounding import grid_doubt, rounding_doubt
+from daslice.kernels.diagnostics import as_a_bound
 from daslice.kernels.inference.answer import SurrogateAnswer
 from daslice.kernels.inference.search.multistart import FLOOR
 from daslice.kernels.inference.standing import LEAST_STEPS
+from daslice.kernels.inference.state import State
 from daslice.kernels.target.failures import ADVICE, bordering
 from daslice.workflows.inference.model import InferredModel
+from daslice.workflows.inference.quantities import QuantityValues
 from daslice.workflows.inference.space import Space
 
-_MEASURABLE = 0.5  # of a surrogate's error. Beyond, a few fresh points carry all the weight
+_MOST_READ = 2**22  # numbers, of the outputs that are searched for NaN
 
 
 def on_length(shortfall: str, model: InferredModel, columns: Array | None, n_eff: int) -> list[str]:
@@ -33,7 +38,7 @@ def on_length(shortfall: str, model: InferredModel, columns: Array | None, n_eff
     reached = model.standing(columns)
     if reached.share_done(n_eff) >= 1:
         return []
-    labels = [*model.space.labels, *model.quantity_names]
+    labels = [*model.space.labels, *model.quantities.names]
     (bulk, a), (tail, b), (r_hat, c) = reached
     return [
         f"Do not trust this result: {shortfall}. n_eff of {labels[a]} is {bulk:,.0f}, of the "
@@ -42,30 +47,52 @@ def on_length(shortfall: str, model: InferredModel, columns: Array | None, n_eff
     ]
 
 
-def on_surrogate(
-    shortfall: str, answer: SurrogateAnswer, model: InferredModel, is_emulated: bool
-) -> list[str]:
-    texts = []
-    if shortfall:
-        is_sure = answer.checked.tails == "checked"
-        caveat = " Its tails could not be checked, so the error may be larger." * (not is_sure)
-        if answer.error > _MEASURABLE:
-            caveat = " An error so large cannot be measured: it may be far larger. Do not use them."
-        texts.append(
-            f"These draws are from a surrogate, not the exact posterior, because {shortfall}. By "
-            f"{answer.checked.count:,} exact calls, a mean or a tail probability may be off by "
-            f"{answer.error:.2g} of its sd.{caveat}"
-        )
-    if (model.derived or model.keeps_outputs is True) and not is_emulated:
-        what = " and ".join(
-            ["derived values are NaN"] * bool(model.derived)
-            + ["outputs are left out"] * (model.keeps_outputs is True)
-        )
-        texts.append(
-            f"The model was not called at the surrogate's draws, so their {what}. Exact draws "
-            "have them: give no tolerance, and enough calls."
-        )
-    return texts
+def on_surrogate(shortfall: str, answer: SurrogateAnswer) -> list[str]:
+    if not shortfall:
+        return []
+    text = f"These draws are from a surrogate, not the exact posterior, because {shortfall}."
+    count = answer.checked.count
+    if as_a_bound(answer.error) == math.inf:
+        return [f"{text} Its error cannot be measured by {count:,} exact calls. Do not use them."]
+    text += (
+        f" By {count:,} exact calls, a mean or a tail probability may be off by "
+        f"{answer.error:.2g} of its sd."
+    )
+    if answer.checked.tails != "checked":
+        text += " Its tails could not be checked, so the error may be larger."
+    return [text]
+
+
+def on_quantities(quantities: QuantityValues, budget: float) -> list[str]:
+    if quantities.doubt or quantities.calls <= budget:
+        return [quantities.doubt] if quantities.doubt else []
+    return [
+        f"The quantity was called {quantities.calls:,} times, once for each draw, which max_evals "
+        "does not limit. If it needs a solve, return it from the log-likelihood as a derived value."
+    ]
+
+
+def on_missing_outputs(state: State, draws: Array) -> list[str]:
+    """Whether the solver gave NaN at the draws: for all outputs, or for some that it has elsewhere.
+
+    A likelihood that skips gaps in the data may skip those too, and so favour failed solves.
+    """
+    solver = state.oracle.solver
+    if solver is None or not len(draws):
+        return []
+    count = int(np.clip(_MOST_READ // solver.size, 20, 400))
+    at_draws, elsewhere = (
+        np.isnan(solver.outputs_at(points[:: -(-len(points) // count)]))
+        for points in (draws, state.evaluations.seen.points)
+    )
+    is_gap = elsewhere.all(axis=0) & at_draws.all(axis=0)
+    share = np.mean(at_draws[:, ~is_gap].any(axis=1) | at_draws.all(axis=1))
+    if not share > 0:
+        return []
+    return [
+        f"The solver's outputs have NaN at {share:.0%} of the draws, and yet the log-likelihood "
+        "is finite there. If that stands for a failed solve, return -inf for it."
+    ]
 
 
 def on_gaps(missing: int, model: InferredModel) -> list[str]:

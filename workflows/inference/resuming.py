@@ -10,13 +10,13 @@ import numpy as np
 from numpy.typing import NDArray
 
 from daslice.kernels.arrays import Array
-from daslice.kernels.inference.settings import Settings
+from daslice.kernels.inference.settings import Goal, Settings
 from daslice.kernels.inference.state import State
 from daslice.workflows.inference.calls import Calls
 from daslice.workflows.inference.checkpoint import Checkpoint, Ledger, unpacked
 from daslice.workflows.inference.folder import Folder
 from daslice.workflows.inference.journal import CHECK, FAILED, FINE
-from daslice.workflows.inference.manifest import FORMAT_VERSION
+from daslice.workflows.inference.manifest import FORMAT_VERSION, refusal
 from daslice.workflows.inference.space import Space
 from daslice.workflows.inference.table import Stored
 
@@ -45,7 +45,7 @@ def resumed(
     state, calls.ledger = cached.state, cached.ledger
     calls.table.load(folder.evaluations(ahead_from=calls.ledger.journal_bytes))
     calls.cut_circles(state.evaluations.circles.cuts)
-    state.goal = replace(folder.goal, chains=state.goal.chains)
+    state.goal = _with_chains(folder, state.chains.count if state.chains else state.goal.chains)
     return cached, False
 
 
@@ -92,7 +92,7 @@ def usable(space: Space, rows: Array) -> tuple[NDArray[np.intp], Array]:
 def _renewed(folder: Folder, calls: Calls, space: Space, settings: Settings) -> Checkpoint:
     summary, stored = folder.stored_summary(), list(folder.evaluations(ahead_from=math.inf))
     earlier = folder.standing_draws(summary)
-    goal = replace(folder.goal, chains=len(earlier.rows)) if earlier else folder.goal
+    goal = _with_chains(folder, len(earlier.rows) if earlier else None)
     folder.renewals += 1
     state = State.new(calls, goal, settings, space.starts(), folder.renewals)
     if summary:
@@ -102,6 +102,13 @@ def _renewed(folder: Folder, calls: Calls, space: Space, settings: Settings) -> 
     give_stored(state, calls, space, stored)
     state.search.notice_better_point()
     return Checkpoint(state, calls.ledger, earlier)
+
+
+def _with_chains(folder: Folder, in_use: int | None) -> Goal:
+    """The number of chains may be given later, if it is the one that the draws have anyway."""
+    if in_use and folder.goal.chains not in (None, in_use):
+        raise refusal(folder.path, [f"chains: was {in_use}, is {folder.goal.chains}"])
+    return replace(folder.goal, chains=in_use or folder.goal.chains)
 
 
 def _failed(stored: Sequence[Stored]) -> list[list[float]]:

@@ -25,7 +25,7 @@ from daslice.workflows.inference.dispatch import (
     results_or_errors,
     vectorized,
 )
-from daslice.workflows.inference.folder import open_folder
+from daslice.workflows.inference.folder import QUANTITIES, open_folder
 from daslice.workflows.inference.known import Known, learn_known
 from daslice.workflows.inference.likelihoods import call, call_vectorized
 from daslice.workflows.inference.model import InferredModel
@@ -79,6 +79,7 @@ def run_inference(
             if known:
                 learn_known(known, start.state, calls, model, progress.note)
             return _run(Sampling(model, calls, start, progress), goal.n_eff, None)
+        model.quantities.keep_in(folder.path / QUANTITIES, stack)
         folder.verify(calls.fresh, progress.note)
         start, is_renewed = resumed(folder, calls, model.space, tuning, progress.note)
         folder.update(**folder.settings)

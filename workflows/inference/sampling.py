@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from daslice.kernels.arrays import Array
+from daslice.kernels.diagnostics import as_a_bound
 from daslice.kernels.errors import SamplingError
 from daslice.kernels.inference import policy, tolerance
 from daslice.kernels.inference.oracle import OutOfCalls
@@ -82,13 +83,15 @@ class Sampling:
                 if step != before:
                     self._progress.phase(str(step))
                 if state.checked and (state.goal.tolerance or not state.steps):
-                    self._progress.error(tolerance.present_error(state))
+                    self._progress.error(as_a_bound(tolerance.present_error(state)))
                 self.is_in_a_step, calls_before = True, calls.ledger.calls
                 had_draws = bool(state.steps)
                 policy.advance(state)
                 self.is_in_a_step = False
                 if not had_draws:
                     calls.ledger.learning_calls = calls_before
+                if state.search.multistart.optima and not calls.has_repeated:
+                    calls.repeat_the_best()
                 self._convert()
                 if state.steps and calls.ledger.failed:
                     self.stop_on_a_failure_near(self.points())
@@ -146,9 +149,9 @@ class Sampling:
 
     def with_quantities(self, rows: Array) -> Array:
         try:
-            return self.model.with_quantities(rows)
+            return self.model.quantities.appended_to(rows)
         except Exception:  # the draws are fine, and go with the error
-            self.model.drop_quantities()
+            self.model.quantities.drop()
             raise
 
     def stop_on_a_failure_near(self, draws: Array) -> None:

@@ -16,6 +16,7 @@ from daslice.kernels.limits import check_dimension
 from daslice.kernels.target.gaussian import Gaussian, check_kind, prior_frame
 from daslice.kernels.target.names import element_names, shapes_of
 from daslice.kernels.target.parameters import Parameters, is_named, show_named
+from daslice.kernels.target.prior_transform import PriorTransform
 from daslice.kernels.target.priors import CutCircle
 from daslice.workflows.results.named import fixed_coordinates, named_variables
 
@@ -25,10 +26,15 @@ LOG_LIKELIHOOD = "log_likelihood"  # its name in results, and in tables of known
 class Space:
     """A point has `dim` coordinates, and its row has `row_size` numbers, one for each label."""
 
-    def __init__(self, prior: Any, x0: Any) -> None:
+    def __init__(self, prior: Any, x0: Any, stored: Sequence[str] | None = None) -> None:
+        """`stored` are the labels of a run to go on from, which the parameters then follow."""
         self.named: Parameters | None = None
+        if isinstance(prior, Mapping) and stored:
+            prior = _in_order(prior, list(shapes_of(stored)))
         if is_named(prior):
-            self.named = Parameters(prior, cut_circles=True, fix_constants=True)
+            # Earlier releases kept a transform's constants among the parameters.
+            has_them = isinstance(prior, PriorTransform) and stored == list(prior.names)
+            self.named = Parameters(prior, cut_circles=True, fix_constants=not has_them)
         self._x0 = x0
         if self.named:
             self.dim, prior = self.named.dim, Gaussian(0, 1)
@@ -106,6 +112,13 @@ class Space:
         dataset = variables if self.named else variables.rename(x_dim_0="dim")
         indices = {dim: np.arange(size) for dim, size in dataset.sizes.items()}
         return dataset.assign_coords(indices | fixed_coordinates(self.fixed, dataset))
+
+
+def _in_order(prior: Mapping[str, Any], names: list[str]) -> dict[str, Any]:
+    """These names trade places among themselves, and any others keep theirs."""
+    waiting = [name for name in names if name in prior]
+    order = [waiting.pop(0) if name in names else name for name in prior]
+    return {name: prior[name] for name in order}
 
 
 def _dimension(prior: Any, x0: Any) -> int:

@@ -5,6 +5,7 @@ from typing import Any
 
 import xarray as xr
 
+from daslice.kernels.diagnostics import as_a_bound
 from daslice.workflows.inference.folder import Folder
 from daslice.workflows.inference.result import Result, exact_dataset
 from daslice.workflows.inference.sampling import LEAST_N_EFF, Sampling
@@ -42,7 +43,7 @@ def as_asked(folder: Folder, sampling: Sampling, stored: xr.Dataset, first: list
     if _is_exact(stored):
         draws, gaps = exact_dataset(sampling, columns, log_likelihoods)
     else:  # only the stored draws hold what an emulator gave for them
-        draws, gaps = model.space.dataset(columns, model.quantity_names), []
+        draws, gaps = model.space.dataset(columns, model.quantities.names), []
         derived = [
             name for name in (model.derived.shapes if model.derived else ()) if name in stored
         ]
@@ -53,6 +54,9 @@ def as_asked(folder: Folder, sampling: Sampling, stored: xr.Dataset, first: list
     warnings = list(dict.fromkeys([*first, *json.loads(stored.attrs["warnings"]), *gaps]))
     attrs: dict[str, Any] = {"draws_from": "posterior"} | stored.attrs  # format 1 lacks it
     attrs |= {"total_exact_evals": folder.journal.count, "warnings": json.dumps(warnings)}
+    attrs["quantity_evals"] = model.quantities.calls
+    if "surrogate_error" in attrs:
+        attrs["surrogate_error"] = as_a_bound(attrs["surrogate_error"])
     del attrs["format_version"]
     return Result(draws.assign_attrs(attrs), warnings)
 

@@ -11,6 +11,7 @@ from daslice.kernels.learning.training_solves import farthest_first
 from daslice.workflows.inference.journal import CHECK, FINE, Call, Journal
 
 _MOST_POINTS = 12
+_NOISE = 1e-3  # in the log-likelihood. Less changes no draw that matters
 
 
 class Tolerance(NamedTuple):
@@ -47,11 +48,23 @@ def changed_value(
     for row, old in zip(rows[chosen], values[chosen], strict=True):
         new = evaluate(row)
         if not OF_A_JOURNAL.allows(old, new.value, values.max()):
-            return f"the log-likelihood at {show(row)}: was {old}, is {new.value}"
+            noise = two_values(show(row), new.value, evaluate(row).value)
+            return f"the log-likelihood at {show(row)}: was {old}, is {new.value}. {noise}".strip()
         checks.append((row, new._replace(status=CHECK)))
     for row, outcome in checks:
         journal.append(row, outcome)
     return None
+
+
+def two_values(point: str, first: float, second: float) -> str:
+    """What to say if two calls at one point differ by more than a solver's rounding."""
+    if np.isclose(first, second, rtol=OF_A_JOURNAL.of_size, atol=_NOISE):
+        return ""
+    return (
+        f"The log-likelihood is noisy: at the same point, {point}, it gave {first:.9g} and then "
+        f"{second:.9g}. The draws and their stated errors may be wrong. Make it deterministic, "
+        "for instance by seeding its random numbers anew in each call."
+    )
 
 
 def same_extras(old: Array, new: Array | None) -> bool:

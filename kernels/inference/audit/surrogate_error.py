@@ -24,7 +24,6 @@ LEAST_POINTS = 12  # fewer measure nothing
 # shows far from where it is worst. A jump does not: by the rule of three it may spoil a mass of
 # 3 / n, all of it in one tail.
 _UNSAMPLED, _UNSAMPLED_JUMP = 0.5, 3 / math.sqrt(0.05 * 0.95)
-MEASURABLE = 0.5  # of an error. Beyond, a few fresh points carry all the weight
 _SUMMARY_DRAWS = 600  # they only set the units and the thresholds of the errors
 
 
@@ -143,6 +142,13 @@ class CheckedSurrogate:
         own = -special.ndtri(_RISK / 2 / len(self.unseen)) / math.sqrt(draws)
         known = shifts + np.abs(self.unseen) + max(_UNSAMPLED, _UNSAMPLED_JUMP * self.jump) / count
         return float((known + np.hypot(margin * shrinkage * noises, own)).max())
+
+    def resampled_points(self) -> Array:
+        """Those that measured it, repeated in proportion to their weight under the posterior."""
+        if not np.isfinite(self.log_exact_weights).any():
+            return self.points[:0]
+        ends = np.round(np.cumsum(special.softmax(self.log_exact_weights)) * self.count)
+        return np.repeat(self.points, np.diff(ends, prepend=0).astype(int), axis=0)
 
     def evidence(self, draws: Draws) -> Evidence:
         """The surrogate's integral, by these draws from it, times the mean ratio to it."""

@@ -167,16 +167,8 @@ class Multistart:
         log_likelihoods = walled(scouts.start_log_likelihoods, self.evaluations.penalty)
         values = log_likelihoods + landscape.log_prior(points)
         isolated = self._by_isolation(points, values)
-        surprising = scouting.by_surprise(landscape.in_unit_cube(points), log_likelihoods)
-        isolated, surprising = (order[scouts.is_unused[order]] for order in (isolated, surprising))
-        highest = scouting.by_height(isolated, values)
-        # Once it is rugged, hops and an evolution strategy look for the others.
-        rankings = (
-            highest,
-            isolated,
-            highest[1:] if self.is_rugged or "trend-starts" in self.without else surprising,
-        )
-        chosen = scouting.in_turns(*rankings)[:count]
+        isolated = isolated[scouts.is_unused[isolated]]
+        chosen = scouting.in_turns(scouting.by_height(isolated, values), isolated)[:count]
         scouts.is_unused[chosen] = False
         return [Start(points[k].copy(), float(values[k]), is_independent=True) for k in chosen]
 

@@ -1,7 +1,7 @@
-"""Where to climb from. Scattered points are ranked in three ways, which take turns.
+"""Where to climb from. Scattered points are ranked in two ways, which take turns.
 
 High starts lead to the best optimum most often. Starts that are far from any higher point, as in
-multi-level single linkage (Rinnooy Kan and Timmer 1987), or far above the trend, lead to others.
+multi-level single linkage (Rinnooy Kan and Timmer 1987), lead to others.
 """
 
 import itertools
@@ -14,7 +14,6 @@ from scipy.spatial.distance import cdist
 from daslice.kernels.arrays import Array
 from daslice.kernels.inference.search.landscape import Landscape
 from daslice.kernels.inference.search.optimum import Optimum
-from daslice.kernels.learning.polynomial import monomials, size_of
 from daslice.kernels.target.frame import Frame
 from daslice.kernels.target.quantiles import FARTHEST
 
@@ -32,20 +31,6 @@ def by_isolation(places: Array, values: Array, others: Array, heights: Array) ->
     isolation[values < np.median(values)] /= 2
     order = np.argsort(-isolation, kind="stable")
     return order[values[order] > -np.inf]
-
-
-def by_surprise(places: Array, log_likelihoods: Array) -> NDArray[np.intp]:
-    """Indices of the finite values, first those that lie farthest above a quadratic trend."""
-    rows = np.flatnonzero(np.isfinite(log_likelihoods))
-    depths = 1 + log_likelihoods[rows].max(initial=-np.inf) - log_likelihoods[rows]
-    size = size_of(places.shape[1], 2)
-    if len(rows) < 2 * size:
-        return rows[:0]
-    # In relative errors, since depths span many orders of magnitude.
-    scales = depths + np.median(depths)
-    terms = monomials(places[rows], size) / scales[:, None]
-    misses = depths / scales - terms @ np.linalg.lstsq(terms, depths / scales, rcond=None)[0]
-    return rows[np.argsort(misses, kind="stable")]
 
 
 def in_turns(*rankings: NDArray[np.intp]) -> list[int]:
