@@ -26,7 +26,7 @@ from daslice.workflows.inference.folder import stored_labels
 from daslice.workflows.inference.known import read_known
 from daslice.workflows.inference.likelihoods import Likelihoods
 from daslice.workflows.inference.model import InferredModel
-from daslice.workflows.inference.run import Setting, run_inference
+from daslice.workflows.inference.run import Execution, run_inference
 from daslice.workflows.inference.space import Space
 from daslice.workflows.inference.users_pool import check_pool
 
@@ -130,8 +130,8 @@ def infer(
     paid_for = None if known is None else read_known(known, model.space)
     where, folder = Where(workers, client=client, wait=wait), None if out is None else Path(out)
     with closing(InferenceBar(progress)) as bar:
-        setting = Setting(where, timeout, threads, folder, seed is not None, budget, pool)
-        result, texts = run_inference(model, plan, setting, bar, paid_for, _settings)
+        execution = Execution(where, timeout, threads, folder, seed is not None, budget, pool)
+        result, texts = run_inference(model, plan, execution, bar, paid_for, _settings)
     for text in texts:
         warnings.warn(text, DasliceWarning, stacklevel=2)
     return result

@@ -23,7 +23,7 @@ from daslice.study.study_file import StudyFile
 from daslice.workflows.cluster.where import Where
 from daslice.workflows.inference.folder import stored_labels
 from daslice.workflows.inference.model import InferredModel
-from daslice.workflows.inference.run import Setting, run_inference
+from daslice.workflows.inference.run import Execution, run_inference
 from daslice.workflows.inference.space import Space
 from daslice.workflows.results.outputs import OUTPUTS
 from daslice.workflows.results.reader import DRAWS
@@ -59,8 +59,8 @@ def infer_study(
             and model.forward.size * plan.n_eff <= _MOST_OUTPUTS
         ):
             model.keeps_outputs, plan = "unstored", replace(plan, keeps_outputs=True)
-        setting = Setting(where, study.timeout, study.threads, folder, is_seeded, budget)
-        result, doubts = run_inference(model, plan, setting, bar)
+        execution = Execution(where, study.timeout, study.threads, folder, is_seeded, budget)
+        result, doubts = run_inference(model, plan, execution, bar)
     result.attrs["name"], table, terminal = name, estimate(result), Terminal()
     terminal.posterior(result, table, doubts)
     if levels := [f"{k} is h = {h:g}" for k, h in enumerate(coarsest_first[:-1])]:

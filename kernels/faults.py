@@ -5,7 +5,7 @@ import math
 from daslice.kernels.arrays import Array, show
 from daslice.kernels.errors import SamplingError
 from daslice.kernels.kernel import Kernel
-from daslice.kernels.samplers.sampler import Reference
+from daslice.kernels.samplers.sampler import BaseMeasure
 
 
 class CollapseError(SamplingError):
@@ -15,7 +15,7 @@ class CollapseError(SamplingError):
 def check_start(kernel: Kernel, x: Array, log_densities: list[float]) -> None:
     """Refuse a start at which any group's log-density is -inf."""
     reference, *levels = log_densities
-    if reference == -math.inf and kernel.sampler.reference is Reference.POLAR:
+    if reference == -math.inf and kernel.sampler.reference is BaseMeasure.POLAR:
         raise SamplingError(
             f"the polar sampler cannot start at the origin, x0 = {show(x)}, "
             "which has no direction. Start anywhere else."
@@ -53,7 +53,7 @@ def not_a_number(kernel: Kernel, group: int, x: Array, value: float) -> Sampling
 
 
 def collapsed(kernel: Kernel, x: Array) -> SamplingError:
-    if kernel.sampler.reference is Reference.LEVEL_SETS:
+    if kernel.sampler.reference is BaseMeasure.LEVEL_SETS:
         return SamplingError(
             f"no draw from the level set lay in the slice at x = {show(x)}. The level sets do not "
             "match the log-likelihood, or the approximation is far off there."

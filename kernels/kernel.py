@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from daslice.kernels.arrays import Array, as_number
-from daslice.kernels.samplers.sampler import Reference, Sampler
+from daslice.kernels.samplers.sampler import BaseMeasure, Sampler
 from daslice.kernels.target.frame import Frame
 from daslice.kernels.target.taps import Tap
 from daslice.kernels.target.terms import LogDensity, Term
@@ -60,12 +60,15 @@ class Kernel:
 
     @property
     def prior_is_reference(self) -> bool:
-        gaussian = self.sampler.reference in (Reference.GAUSSIAN, Reference.GAUSSIAN_OR_LEBESGUE)
+        gaussian = self.sampler.reference in (
+            BaseMeasure.GAUSSIAN,
+            BaseMeasure.GAUSSIAN_OR_LEBESGUE,
+        )
         return gaussian and self.frame is None and self.target.prior is not None
 
     @property
     def student_reference(self) -> bool:
-        return self.sampler.reference is Reference.GAUSSIAN and self.frame is not None
+        return self.sampler.reference is BaseMeasure.GAUSSIAN and self.frame is not None
 
     def level_name(self, level: int) -> str:
         approximations = len(self.target.levels) - 1

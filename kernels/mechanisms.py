@@ -1,6 +1,6 @@
 """The optional mechanisms of `infer`, by the names under which the ablation switches them off.
 
-`benchmarks/ablation.py` measures each. One that does not pay should be deleted.
+`benchmarks/ablation/run.py` measures each. One that does not pay should be deleted.
 """
 
 from typing import Literal

@@ -10,7 +10,7 @@ from daslice.kernels.inputs import check_count, suggest
 from daslice.kernels.kernel import Kernel, Target
 from daslice.kernels.limits import check_dimension
 from daslice.kernels.samplers import SAMPLERS
-from daslice.kernels.samplers.sampler import Reference
+from daslice.kernels.samplers.sampler import BaseMeasure
 
 MAX_SUBCHAIN = 10_000
 MIN_ADAPTIVE_BURN_IN = 200
@@ -61,24 +61,24 @@ class Method:
         """Refuse a target that this method cannot sample."""
         check_dimension(dim, "adapt" if self.adapt else None)
         reference = SAMPLERS[self.sampler].reference
-        if reference is Reference.GAUSSIAN and target.prior is None and not self.learns_shape:
+        if reference is BaseMeasure.GAUSSIAN and target.prior is None and not self.learns_shape:
             raise InputError(
                 "the elliptical sampler needs a Gaussian prior. Give prior=daslice.Gaussian(...), "
                 'let adapt=True fit a reference, or choose the sampler "hit-and-run".'
             )
-        if reference is Reference.POLAR and dim < 2:
+        if reference is BaseMeasure.POLAR and dim < 2:
             raise InputError(
                 "the polar sampler needs at least two dimensions, and x0 has one dimension. "
                 'Choose the sampler "hit-and-run".'
             )
-        if reference is Reference.LEVEL_SETS and target.level_set is None:
+        if reference is BaseMeasure.LEVEL_SETS and target.level_set is None:
             raise InputError(
                 "the ideal sampler needs a problem that can draw from its own level sets: "
                 "Problem(..., level_set_at=...), through daslice.run."
             )
-        if reference is Reference.LEVEL_SETS and self.adapt:
+        if reference is BaseMeasure.LEVEL_SETS and self.adapt:
             raise InputError("the ideal sampler has nothing to adapt: set adapt to false")
-        is_pcn = reference is Reference.GAUSSIAN_OR_LEBESGUE and target.prior is not None
+        is_pcn = reference is BaseMeasure.GAUSSIAN_OR_LEBESGUE and target.prior is not None
         if is_pcn and self.width > 1 and not self.learns_shape:
             raise InputError(
                 "under a Gaussian prior, Metropolis is pCN, whose step is a fraction of the "

@@ -12,7 +12,7 @@ from typing import get_args
 
 sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
 
-from ablation import posteriors
+from ablation import catalogue
 from costly import records
 from field import report, runner
 from field.methods import METHODS, Method
@@ -99,7 +99,7 @@ def main() -> None:
         for one in (NOTHING, mechanism)
         for seed in options.seeds
     }
-    crashes = runner.run_all(posteriors.posterior, jobs, options)
+    crashes = runner.run_all(catalogue.posterior, jobs, options)
     print_table(options.out, options.mechanisms, options.seeds)
     runner.exit_on(crashes)
 

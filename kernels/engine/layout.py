@@ -18,7 +18,7 @@ from daslice.kernels.engine.plane import (
 )
 from daslice.kernels.engine.warp_inverse import WarpInverse
 from daslice.kernels.kernel import Kernel
-from daslice.kernels.samplers.sampler import Reference
+from daslice.kernels.samplers.sampler import BaseMeasure
 from daslice.kernels.target.failures import is_domain_error
 from daslice.kernels.target.frame import Frame
 from daslice.kernels.target.terms import (
@@ -68,7 +68,7 @@ class Layout:
 
     def _add_reference(self) -> None:
         kernel, dim = self.kernel, self.dim
-        if kernel.prior_is_reference or kernel.sampler.reference is Reference.LEVEL_SETS:
+        if kernel.prior_is_reference or kernel.sampler.reference is BaseMeasure.LEVEL_SETS:
             return
         if self.warp_inverse:
             self._functions += [
@@ -77,7 +77,7 @@ class Layout:
         elif kernel.target.prior is not None:
             self._add_term(REFERENCE_GROUP, prior_term(kernel.target.prior))
         whitened = slice(dim, 2 * dim)
-        if kernel.sampler.reference is Reference.POLAR:
+        if kernel.sampler.reference is BaseMeasure.POLAR:
             self._functions.append((REFERENCE_GROUP, radial_function((dim - 1) / 2, 0.0), whitened))
         elif kernel.student_reference:
             student = radial_function((kernel.tail + dim) / 2, kernel.tail)
@@ -87,7 +87,7 @@ class Layout:
         kernel = self.kernel
         tested = len(kernel.target.levels) - bool(kernel.subchain)
         for level, density in enumerate(kernel.target.levels):
-            on_plane = level < tested and kernel.sampler.reference is not Reference.LEVEL_SETS
+            on_plane = level < tested and kernel.sampler.reference is not BaseMeasure.LEVEL_SETS
             if isinstance(density, Term) and on_plane and not self.warp_inverse:
                 self._add_term(group_of(level), density)
             else:

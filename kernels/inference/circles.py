@@ -20,6 +20,8 @@ _TRIED_CUTS = (np.arange(64) + 0.37) / 64  # none where symmetry would put a mod
 
 @dataclass(frozen=True)
 class Circles:
+    """The periodic coordinates, and where each is cut open."""
+
     columns: list[int]
     cuts: Array  # in turns
 

@@ -11,6 +11,8 @@ from daslice.kernels.diagnostics import estimate
 
 
 class Evidence(NamedTuple):
+    """The log of the posterior's integral."""
+
     log: float
     error: float  # one standard error
 

@@ -23,7 +23,7 @@ from daslice.kernels.target.frame import Frame
 
 @dataclass
 class State:
-    """It holds arrays and plain records only, besides the oracle and the settings."""
+    """What a run knows. It holds only arrays and plain records, besides the oracle and settings."""
 
     goal: Goal
     settings: Settings

@@ -34,6 +34,8 @@ Probe = Callable[[int, Array], float]  # a counted evaluation of a level of the 
 
 
 class Adaptation:
+    """The stages of one chain's burn-in, and what they have learnt so far."""
+
     def __init__(self, target: Target, method: Method, burn_in: int, dim: int) -> None:
         plan = plan_stages(target, method, burn_in, dim)
         self.lengths = [length for _, length in plan]

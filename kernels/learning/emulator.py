@@ -31,6 +31,8 @@ class Energy(NamedTuple):
 
 @dataclass
 class Emulator:
+    """A prediction of a model's residuals, and the examples that it is trained on."""
+
     inputs: Frame
     centre: Array  # of the residuals
     basis: Array  # their principal components, a row each

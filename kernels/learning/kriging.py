@@ -27,6 +27,8 @@ _ATTEMPTS = 9  # at a factorisation, each with more allowance for rounding
 
 
 class KrigingData(NamedTuple):
+    """What a Gaussian process is fitted to."""
+
     features: Array  # (point, feature), which distances are measured in
     trend: Array  # (point, term), of full rank
     values: Array  # (point, column)
@@ -38,6 +40,8 @@ class KrigingData(NamedTuple):
 
 
 class Kriging(NamedTuple):
+    """A fitted Gaussian process."""
+
     weights: Array  # (point, column), of the covariances
     coefficients: Array  # (term, column), of the trend
     misses: Array  # (point, column): each value minus its prediction from the others

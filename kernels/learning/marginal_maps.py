@@ -27,7 +27,7 @@ _TIED = 0.1  # a coordinate is tied to the others if they leave it this share of
 
 @dataclass(frozen=True)
 class MarginalMaps:
-    """Methods take one point, or points along the last axis."""
+    """One spline for each coordinate. Methods take one point, or points along the last axis."""
 
     table: Array  # on (coordinate, knot, 2): T and its slope
 

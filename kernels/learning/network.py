@@ -19,6 +19,8 @@ _ONE = SINGLE(1)
 
 
 class Network(NamedTuple):
+    """The weights of a network with one hidden layer."""
+
     knees: Any
     curvatures: Any
     tilts: Any

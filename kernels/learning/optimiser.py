@@ -27,6 +27,8 @@ def train(network: Network, gradients: Callable[[], Network], steps: int) -> Non
 
 
 class Adam:
+    """The optimiser's state for one array of weights."""
+
     def __init__(self, weights: Any, inputs: int | None = None) -> None:
         """It changes `weights` in place. For a matrix, `inputs` is the axis of a layer's inputs."""
         self._weights, self._steps = weights, 0

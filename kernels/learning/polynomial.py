@@ -12,6 +12,8 @@ _MIN_POINTS, _MAX_POINTS = 600, 3000
 
 
 class Polynomial(NamedTuple):
+    """A fitted polynomial of degree one or two."""
+
     coefficients: Array  # of 1, of each w_i, then of each w_i·w_j with i <= j
     unexplained: float  # the variance of its error on points that it was not fitted to
 

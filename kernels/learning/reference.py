@@ -17,7 +17,7 @@ from daslice.kernels.target.warp import Warp
 
 @dataclass(frozen=True)
 class Reference:
-    """Methods take one point, or points along the last axis."""
+    """A Student-t in mapped coordinates. Methods take one point, or points along the last axis."""
 
     frame: Frame  # of z
     tail: float

@@ -9,6 +9,8 @@ from daslice.kernels.method import Method
 
 
 class Stage(Enum):
+    """A kind of kernel that burn-in runs for a while."""
+
     # All but SETTLE use the exact level alone: far from the bulk, where the ratio to the
     # approximation is steep, delayed acceptance crawls.
     PRIOR = auto()  # ellipses of the prior, which can reach any mode

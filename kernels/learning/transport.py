@@ -41,6 +41,8 @@ class MapSteps(NamedTuple):
 
 @dataclass(frozen=True)
 class TransportMap:
+    """An invertible map under which the posterior is near a Student-t."""
+
     order: Indices
     frame: Frame  # of x[order], with a lower triangular factor
     terms: Indices  # a row a term, sorted by coordinate

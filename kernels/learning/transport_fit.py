@@ -33,6 +33,8 @@ _DEEPEST = 200.0
 
 
 class FittedMap(NamedTuple):
+    """A transport map, and how well it fits the log-density."""
+
     transport: TransportMap
     offset: float  # the log-density is about offset + `log_shape` + the log-Jacobian of w -> r
     error: float  # typical, in the log-density, at a point that was left out

@@ -42,8 +42,8 @@ def fit_in_best_order(known: Array, earlier: Array, rough: Frame) -> TransportMa
                 break
             if len(fits) == 1 and dim > 1:
                 first = fits[0].transport
-                other = by_involvement(first)
-                orders = [first.order[::-1].copy(), *[other] * (dim > 2)][::-1]
+                orders = [by_involvement(first)] if dim > 2 else []
+                orders.append(first.order[::-1].copy())
     return min(fits, key=lambda fit: fit.error).transport if fits else None
 
 

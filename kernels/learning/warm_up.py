@@ -25,6 +25,8 @@ _REQUIRED_GAIN = 0.05  # in the mean log-density of held-out states; a map slows
 
 @dataclass
 class WarmUp:
+    """The references that burn-in has fitted: an affine one, and perhaps a better, mapped one."""
+
     affine: Reference
     mapped: Reference | None = None
 

@@ -4,7 +4,7 @@ import math
 
 from daslice.kernels.engine.jit import compiled
 from daslice.kernels.engine.plane import Plane, whitened_products
-from daslice.kernels.samplers.sampler import Reference, Sampler
+from daslice.kernels.samplers.sampler import BaseMeasure, Sampler
 from daslice.kernels.samplers.slicing import Curve, sample_closed_curve
 
 
@@ -19,4 +19,4 @@ def transition(plane: Plane) -> tuple[float, float]:
     return sample_closed_curve(plane, Curve(True, (1.0, 0.0), (0.0, scale)))
 
 
-SAMPLER = Sampler(transition, Reference.GAUSSIAN)
+SAMPLER = Sampler(transition, BaseMeasure.GAUSSIAN)

@@ -7,7 +7,7 @@ import numpy as np
 from daslice.kernels.arrays import Array
 from daslice.kernels.engine.jit import compiled
 from daslice.kernels.engine.plane import Plane, whitened_products
-from daslice.kernels.samplers.sampler import Reference, Sampler
+from daslice.kernels.samplers.sampler import BaseMeasure, Sampler
 from daslice.kernels.samplers.slicing import Curve, sample_line
 
 
@@ -23,4 +23,4 @@ def retune(width: float, states: Array) -> float:
     return 3 * float(np.linalg.norm(np.diff(states, axis=0), axis=1).mean()) or width
 
 
-SAMPLER = Sampler(transition, Reference.LEBESGUE, retune)
+SAMPLER = Sampler(transition, BaseMeasure.LEBESGUE, retune)

@@ -3,7 +3,7 @@
 from daslice.kernels.engine.jit import compiled
 from daslice.kernels.engine.native import call_python
 from daslice.kernels.engine.plane import Plane, in_slice
-from daslice.kernels.samplers.sampler import Reference, Sampler
+from daslice.kernels.samplers.sampler import BaseMeasure, Sampler
 from daslice.kernels.samplers.slicing import Collapsed
 
 MAX_TRIES = 1_000_000
@@ -18,4 +18,4 @@ def transition(plane: Plane) -> tuple[float, float]:
     raise Collapsed
 
 
-SAMPLER = Sampler(transition, Reference.LEVEL_SETS)
+SAMPLER = Sampler(transition, BaseMeasure.LEVEL_SETS)

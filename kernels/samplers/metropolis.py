@@ -10,7 +10,7 @@ import numpy as np
 from daslice.kernels.arrays import Array
 from daslice.kernels.engine.jit import compiled
 from daslice.kernels.engine.plane import Plane, in_slice
-from daslice.kernels.samplers.sampler import Reference, Sampler
+from daslice.kernels.samplers.sampler import BaseMeasure, Sampler
 
 TARGET_ACCEPTANCE = 0.3
 
@@ -29,4 +29,4 @@ def retune(width: float, states: Array) -> float:
     return width * float(np.clip(acceptance / TARGET_ACCEPTANCE, 0.1, 4.0)) ** 0.6
 
 
-SAMPLER = Sampler(transition, Reference.GAUSSIAN_OR_LEBESGUE, retune, may_stay=True)
+SAMPLER = Sampler(transition, BaseMeasure.GAUSSIAN_OR_LEBESGUE, retune, may_stay=True)

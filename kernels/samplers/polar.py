@@ -8,7 +8,7 @@ from daslice.kernels.arrays import Array
 from daslice.kernels.engine.jit import compiled
 from daslice.kernels.engine.plane import Plane, uniform, whitened_products
 from daslice.kernels.samplers import hit_and_run
-from daslice.kernels.samplers.sampler import Reference, Sampler
+from daslice.kernels.samplers.sampler import BaseMeasure, Sampler
 from daslice.kernels.samplers.slicing import Curve, sample_closed_curve, sample_line
 
 
@@ -43,4 +43,4 @@ def retune(width: float, states: Array) -> float:
     return hit_and_run.retune(width, np.linalg.norm(states, axis=1, keepdims=True))
 
 
-SAMPLER = Sampler(transition, Reference.POLAR, retune)
+SAMPLER = Sampler(transition, BaseMeasure.POLAR, retune)

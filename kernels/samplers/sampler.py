@@ -8,7 +8,7 @@ from daslice.kernels.arrays import Array
 from daslice.kernels.engine.plane import Plane
 
 
-class Reference(Enum):
+class BaseMeasure(Enum):
     """The measure that a transition leaves invariant when the likelihood is constant."""
 
     GAUSSIAN = auto()  # the prior, or the Student-t that `adapt` fits
@@ -22,7 +22,7 @@ class Reference(Enum):
 class Sampler:
     # Picks the next state (a, b), given the slices. Must be reversible inside a subchain.
     transition: Callable[[Plane], tuple[float, float]]
-    reference: Reference
+    reference: BaseMeasure
     # A better width, given the present one and consecutive states in whitened coordinates.
     retune: Callable[[float, Array], float] = lambda width, states: width
     may_stay: bool = False

@@ -26,6 +26,8 @@ _POWER = 0.8  # of the fit's ratio to the envelope; below 1 the envelope stays w
 
 
 class ClusterRegression(Protocol):
+    """A fit to the log-likelihood in one cluster of the posterior."""
+
     @property
     def frame(self) -> Frame:
         """The shape of its cluster."""
@@ -35,6 +37,8 @@ class ClusterRegression(Protocol):
 
 
 class Weighted(NamedTuple):
+    """Points with importance weights."""
+
     points: Array
     log_weights: Array
     share: float = 1.0  # of these points together, beside others
@@ -45,6 +49,8 @@ class Weighted(NamedTuple):
 
 @dataclass(frozen=True)
 class ClusteredFit(Regression):
+    """A `Regression` whose envelope is a mixture, and whose clusters are fitted apart."""
+
     prior: Frame | None
     mixture: StudentMixture
     labels: NDArray[np.intp]  # of each component's cluster

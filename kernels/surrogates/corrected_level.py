@@ -60,6 +60,8 @@ def spread(errors: Array) -> float:
 
 @dataclass(frozen=True)
 class CorrectedLevel(Density):
+    """A cheap level's log-posterior, after whichever corrections have been fitted."""
+
     level: Level
     prior: Frame | None
     outputs: OutputError | None = None

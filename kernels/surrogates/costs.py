@@ -19,6 +19,8 @@ _LENGTHS = 2.0 ** np.arange(-6, 2.1, 0.5)  # of a subchain, in effective samples
 
 
 class SubchainLength(NamedTuple):
+    """How many cheap evaluations a subchain makes, and what a sample then costs."""
+
     cheap_calls: float
     cost: float  # of an effective sample, with cheap evaluations priced in exact ones
 

@@ -24,6 +24,8 @@ _EDGE = 4.0  # of the bulk, above the floor
 
 @dataclass(frozen=True)
 class EmulatedLikelihood:
+    """A `ClusterRegression` through the solver's outputs."""
+
     solver: Solver
     frame: Frame
     emulator: OutputEmulator | None = None  # None where no solve has succeeded

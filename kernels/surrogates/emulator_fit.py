@@ -30,6 +30,8 @@ _WIDE_SHARE, _WIDENING = 0.25, 2.5  # for curved tails, which the emulator knows
 
 @dataclass(frozen=True)
 class EmulatorFit(ClusteredFit):
+    """A `Regression` by one emulator of the outputs for each cluster."""
+
     solver: Solver
 
     description = "an emulator of the solver's outputs"

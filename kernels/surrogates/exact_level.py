@@ -14,7 +14,7 @@ from daslice.kernels.target.frame import Frame
 
 @dataclass(frozen=True)
 class ExactLevel(Density):
-    """Every call of it is paid for, and the exact test then accepts every proposal."""
+    """The posterior as its own surrogate. Each call is paid for, and each proposal is accepted."""
 
     likelihood: Likelihood
     prior: Frame | None

@@ -16,6 +16,8 @@ _MOST_RAISED = 15.0  # in the gains' sd
 
 
 class Extrapolation(NamedTuple):
+    """A correction of a level's residuals that also reads those of a coarser level."""
+
     outputs: OutputError  # of both levels' residuals, side by side
     offset: float  # of the gains, which gives the level the same mass with them as without
     sd: float

@@ -24,6 +24,8 @@ _OUTGROWN = 3.0  # a network starts anew once its cluster has changed by this fa
 
 @dataclass(frozen=True)
 class NetworkFit(ClusteredFit):
+    """A `Regression` by one neural network for each cluster."""
+
     description = "a neural network under a mixture of Student-t laws"
     most_height = 100.0
     flattened_share = 0.3

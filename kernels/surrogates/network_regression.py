@@ -26,6 +26,8 @@ _TOO_HIGH = 0.3  # the weight of an error upward: to shut out mass costs more th
 
 @dataclass(frozen=True)
 class NetworkRegression:
+    """A `ClusterRegression` by a neural network."""
+
     network: Network
     frame: Frame  # of its inputs
     top: float

@@ -28,6 +28,8 @@ _CANDIDATES_A_HEIGHT = 256  # for the fit's mass, to within some 5%
 
 
 class Draws(NamedTuple):
+    """Independent draws from a proposal, a row each."""
+
     points: Array
     values: Array  # of the proposal
     moments: Array  # of the candidates' ratios to the envelope: count, sum, and sum of squares

@@ -7,7 +7,7 @@ from daslice.kernels.arrays import Array
 
 
 class Solver(Protocol):
-    """It makes no solve. Outputs are flat, with a row for each point."""
+    """The outputs that have been paid for, flat and a row a point. It makes no solve."""
 
     columns: list[int]  # the coordinates that the outputs depend on; the others are nuisance
     has_fixed_noise: bool  # Gaussian, and the same at every point

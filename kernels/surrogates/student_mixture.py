@@ -19,6 +19,8 @@ _ITERATIONS = 8  # of EM: an envelope need not be close
 
 @dataclass(frozen=True)
 class StudentMixture:
+    """A normalised density that is easy to draw from, and has heavy tails."""
+
     shares: Array
     centres: Array  # a row a component
     factors: Array  # on (component, dim, dim): factor · factorᵀ is the scale matrix

@@ -19,6 +19,8 @@ _MARGIN = 1.5  # in logits. To shut out some of the support costs more than a wa
 
 @dataclass(frozen=True)
 class SupportClassifier:
+    """The chance that the likelihood is finite at a point."""
+
     frame: Frame
     planes: Array  # a column a plane: its slopes in the frame, then its offset
 

@@ -31,6 +31,8 @@ _LARGEST_RESIDUAL = 6.0  # a larger one would set the Gaussian process ringing
 
 @dataclass(frozen=True)
 class TransportComponent:
+    """One mode's share of a `TransportMixture`."""
+
     transport: TransportMap
     offset: float
     frame: Frame  # the mean and covariance

@@ -17,6 +17,8 @@ _OWN = -3.0  # the log-share of the fit above which a point trains a component
 
 @dataclass(frozen=True)
 class TransportMixture(Regression):
+    """A `Regression` that is a weighted sum of one transport map for each mode."""
+
     prior: Frame | None
     components: list[TransportComponent]
     shares: Array

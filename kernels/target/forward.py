@@ -37,7 +37,7 @@ def forward_model(
     return CustomLikelihood(forward, log_likelihood, nuisance)
 
 
-class Layout(TypedDict):
+class OutputForm(TypedDict):
     """The form in which the user has the outputs, as JSON."""
 
     shape: list[int]
@@ -48,7 +48,7 @@ class Solution(NamedTuple):
     """One solve's outputs as a flat row, and the form that they had."""
 
     outputs: Array
-    layout: Layout
+    layout: OutputForm
     labels: Labels | None = None
 
 
@@ -78,7 +78,7 @@ class ForwardModel:
 
     @property
     @abstractmethod
-    def layout(self) -> Layout | None:
+    def layout(self) -> OutputForm | None:
         """None until a solve, or `adopt`, has shown it."""
 
     @property
@@ -108,7 +108,7 @@ class ForwardModel:
         if len(self.nuisance) == len(parameter_names):
             raise InputError("nuisance names every parameter, which leaves forward none")
 
-    def adopt(self, layout: Layout) -> None:
+    def adopt(self, layout: OutputForm) -> None:
         """Take the layout that a solve showed, in any process. It must agree with earlier ones."""
         if (known := self.layout) is not None and _described(known) != _described(layout):
             are_fewer = math.prod(layout["shape"]) < math.prod(known["shape"])
@@ -191,7 +191,7 @@ class ForwardModel:
 
 
 class CustomLikelihood(ForwardModel):
-    _layout: Layout | None = None
+    _layout: OutputForm | None = None
     _labels: Labels | None = None
 
     def __init__(self, forward: Any, log_likelihood: Any, nuisance: Any) -> None:
@@ -222,10 +222,10 @@ class CustomLikelihood(ForwardModel):
         return self._reading.doubts
 
     @property
-    def layout(self) -> Layout | None:
+    def layout(self) -> OutputForm | None:
         return self._layout
 
-    def adopt(self, layout: Layout) -> None:
+    def adopt(self, layout: OutputForm) -> None:
         super().adopt(layout)
         self._layout = self._layout or layout
 
@@ -241,7 +241,7 @@ class CustomLikelihood(ForwardModel):
         values = joined(returned, OUTPUTS, functools.partial(output_numbers, may_be_complex=True))
         is_numeric = isinstance(returned, np.ndarray) and returned.dtype.kind in "biufc"
         dtype = returned.dtype if is_numeric else values.dtype
-        layout = Layout(shape=list(values.shape), dtype=dtype.str)
+        layout = OutputForm(shape=list(values.shape), dtype=dtype.str)
         labels = labels_of(returned) if has_labels(returned) else None
         return Solution(values.flatten().view(np.float64), layout, labels)
 
@@ -254,7 +254,7 @@ class CustomLikelihood(ForwardModel):
             matching = Matching(OUTPUTS, "those of earlier solves", _is_complex(layout))
             values = matching.arranged(labels.attach(_as_returned(solution)), self._labels)
             outputs = values.view(np.float64)
-            layout = Layout(shape=self._layout["shape"], dtype=layout["dtype"])
+            layout = OutputForm(shape=self._layout["shape"], dtype=layout["dtype"])
         self.adopt(layout)
         self._labels = self._labels or labels
         return outputs
@@ -304,7 +304,7 @@ def _as_returned(solution: Solution) -> NDArray[Any]:
     return _narrowed(values.reshape(layout["shape"]).copy(), layout)
 
 
-def _narrowed(values: NDArray[Any], layout: Layout) -> NDArray[Any]:
+def _narrowed(values: NDArray[Any], layout: OutputForm) -> NDArray[Any]:
     if values.dtype == layout["dtype"]:
         return values
     with np.errstate(all="ignore"):
@@ -318,9 +318,9 @@ def copied(p: Any) -> Any:
     return {name: copy.copy(p[name]) for name in p} if isinstance(p, Mapping) else copy.copy(p)
 
 
-def _is_complex(layout: Layout) -> bool:
+def _is_complex(layout: OutputForm) -> bool:
     return np.dtype(layout["dtype"]).kind == "c"
 
 
-def _described(layout: Layout) -> str:
+def _described(layout: OutputForm) -> str:
     return f"{'complex' if _is_complex(layout) else 'real'} of shape {tuple(layout['shape'])}"

@@ -11,7 +11,7 @@ from scipy import linalg
 
 from daslice.kernels.arrays import Array
 from daslice.kernels.errors import InputError
-from daslice.kernels.target.forward import ForwardModel, Layout, copied
+from daslice.kernels.target.forward import ForwardModel, OutputForm, copied
 from daslice.kernels.target.labels import ArrayLabels, Axis, Labels, has_labels, joined, labels_of
 from daslice.kernels.target.matching import Matching
 from daslice.kernels.target.numbers import OUTPUTS, numbers
@@ -104,9 +104,9 @@ class GaussianModel(ForwardModel):
         return self._data
 
     @property
-    def layout(self) -> Layout:
+    def layout(self) -> OutputForm:
         dtype = np.dtype(np.complex128 if self._is_complex else np.float64)
-        return Layout(shape=list(self._shape), dtype=dtype.str)
+        return OutputForm(shape=list(self._shape), dtype=dtype.str)
 
     def solve(self, p: Any) -> Array:
         return self._flat_outputs(self._forward(copied(p))).copy()

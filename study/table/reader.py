@@ -24,7 +24,7 @@ _BLOCK_ROWS = 512  # cells take far more memory as text than as numbers
 
 
 @dataclass(frozen=True)
-class Table:
+class LabelledRows:
     """Rows in file order; `features` has one column for each of `names`."""
 
     features: NDArray[np.float64]
@@ -41,7 +41,7 @@ def read_table(
     encoding: str | None = None,
     decimal: str | None = None,
     sheet: str | None = None,
-) -> Table:
+) -> LabelledRows:
     """Read the columns `features` (None: all but `label`) and whether `label` is `positive`.
 
     The file is delimited text or xlsx, possibly zipped. Only titles, empty rows and repeats of the
@@ -87,7 +87,7 @@ def read_table(
     if count == 0:
         raise InputError(f"{place} has no rows below the header in row {header.row}.")
 
-    table = Table(numbers.finish(), labels.finish(), names)
+    table = LabelledRows(numbers.finish(), labels.finish(), names)
     for index, values in zip(columns, table.features.T, strict=True):
         if (values == values[0]).all():
             raise InputError(

@@ -12,7 +12,7 @@ from daslice.kernels.engine.jit import compiled
 from daslice.kernels.engine.plane import uniform, whitened_products
 from daslice.kernels.method import Method
 from daslice.kernels.samplers import SAMPLERS, elliptical, polar
-from daslice.kernels.samplers.sampler import Reference
+from daslice.kernels.samplers.sampler import BaseMeasure
 from daslice.kernels.samplers.slicing import Curve, shrink, step_out
 from harness import (
     CASES,
@@ -26,7 +26,7 @@ from harness import (
 )
 
 BIAS = 0.4
-NEEDS_PRIOR = (Reference.GAUSSIAN, Reference.LEVEL_SETS)
+NEEDS_PRIOR = (BaseMeasure.GAUSSIAN, BaseMeasure.LEVEL_SETS)
 ADAPTIVE = [name for name in SAMPLERS if name != "ideal"]
 PAIRS = [
     (sampler, case)

@@ -17,11 +17,11 @@ class Stragglers:
         self.note, self.what = note, what
         self.durations: deque[float] = deque(maxlen=100)
 
-    def watch(self, label: str) -> "Watch":
-        return Watch(self, label)
+    def watch(self, label: str) -> "CallWatch":
+        return CallWatch(self, label)
 
 
-class Watch:
+class CallWatch:
     """Follows one call, which may make many evaluations."""
 
     def __init__(self, stragglers: Stragglers, label: str) -> None:

@@ -24,7 +24,7 @@ from daslice.workflows.inference.folder import Folder
 from daslice.workflows.inference.journal import CHECK, FAILED, FINE, Call
 from daslice.workflows.inference.likelihoods import Returned, Solved
 from daslice.workflows.inference.model import InferredModel
-from daslice.workflows.inference.solver import Solver
+from daslice.workflows.inference.solver import StoredSolver
 from daslice.workflows.inference.table import Entry, EvaluationTable
 from daslice.workflows.inference.verification import two_values
 
@@ -63,7 +63,7 @@ class Calls:
         self.parameters = model.space.rows
         self.ledger = Ledger()
         self.table = EvaluationTable(model.costly_elements, folder.journal if folder else None)
-        self.solver = Solver(model, model.forward, self.table) if model.forward else None
+        self.solver = StoredSolver(model, model.forward, self.table) if model.forward else None
         self.has_residuals = model.has_residuals
         self.has_paid = False  # for an evaluation that was not stored
         # Whether a point has been evaluated twice. Opening a stored run has done that.

@@ -23,6 +23,8 @@ Answers = Iterable[tuple[int, Returned | BaseException]]  # by a row's index, in
 
 
 class Dispatch:
+    """A way to have rows evaluated elsewhere."""
+
     def submit(self, rows: Array) -> "list[Future[Returned]]":
         raise NotImplementedError
 
@@ -35,6 +37,8 @@ class Dispatch:
 
 
 class OneByOne(Dispatch):
+    """A `Dispatch` that sends each row as a job of its own."""
+
     def __init__(self, submit: Callable[[Array], "Future[Returned]"]) -> None:
         self._submit = submit
 

@@ -11,17 +11,21 @@ import numpy as np
 from daslice.kernels.arrays import Array, as_number
 from daslice.kernels.errors import InputError
 from daslice.kernels.target.failures import Incomplete
-from daslice.kernels.target.forward import ForwardModel, Layout, Solution
+from daslice.kernels.target.forward import ForwardModel, OutputForm, Solution
 from daslice.kernels.target.labels import Labels
 
 
 class Subject(Protocol):
+    """The model as it travels to the process that calls it."""
+
     def given_level(self, key: Any) -> Callable[[Any], Any]:
         """A log-likelihood as the user wrote it."""
 
 
 @dataclass(frozen=True)
 class Likelihoods:
+    """A `Subject` made of the functions that were passed to `infer`."""
+
     by_key: Mapping[Hashable, Callable[[Any], Any]]
 
     def given_level(self, key: Any) -> Callable[[Any], Any]:
@@ -29,6 +33,8 @@ class Likelihoods:
 
 
 class Answer(NamedTuple):
+    """What one call of a plain log-likelihood has given."""
+
     value: float
     seconds: float
     notes: list[str]
@@ -36,11 +42,11 @@ class Answer(NamedTuple):
 
 
 class Solved(NamedTuple):
-    """Its likelihood is cheap, and left to the driver."""
+    """What one call of a solver has given. Its likelihood is cheap, and left to the driver."""
 
     outputs: Array
     seconds: float
-    layout: Layout | None
+    layout: OutputForm | None
     labels: Labels | None = None
     argument: Any = None  # of a new solve. Stored outputs have none, and are in order already.
 

@@ -10,6 +10,8 @@ _OF_SPREAD, _OF_SIZE = 1e-8, 2e-15  # what rounding may move a row by
 
 
 class NearbyRows:
+    """An index of rows, which finds each again to within rounding."""
+
     def __init__(self, rows: Array) -> None:
         centre = np.median(rows, axis=0)
         spread = np.median(np.abs(rows - centre), axis=0)

@@ -23,7 +23,7 @@ _NOTICEABLE = 5.0  # seconds
 
 
 class QuantityValues:
-    """Each row's values are worked out once, also across the runs of one folder."""
+    """The quantities at each row, worked out once, also across the runs of one folder."""
 
     def __init__(
         self, quantity: Quantity, space: Space, check_names: Callable[[Collection[str]], None]

@@ -123,7 +123,7 @@ def _best_row(sampling: Sampling) -> Array:
 
 def _count_of(modes: list[Mode]) -> str:
     count = sum(mode.mass > 0 for mode in modes)
-    return f" The draws are from {count} modes." * (count > 1)
+    return f" The draws are from {count} modes." if count > 1 else ""
 
 
 def _with_facts(

@@ -41,7 +41,7 @@ if TYPE_CHECKING:
 
 
 @dataclass(frozen=True)
-class Setting:
+class Execution:
     """How a run is carried out. Only its budget affects the draws."""
 
     where: Where
@@ -56,32 +56,32 @@ class Setting:
 def run_inference(
     model: InferredModel,
     goal: Goal,
-    setting: Setting,
+    execution: Execution,
     progress: Reporter,
     known: Known | None = None,
-    tuning: Settings | None = None,
+    settings: Settings | None = None,
 ) -> Result:
     """An error carries what there is as `draws`."""
-    tuning = tuning or Settings()
+    settings = settings or Settings()
     with ExitStack() as stack:
         folder = None
-        if setting.out is not None:
+        if execution.out is not None:
             folder = stack.enter_context(
-                open_folder(setting.out, model, goal, setting.is_seeded, setting.timeout)
+                open_folder(execution.out, model, goal, execution.is_seeded, execution.timeout)
             )
-        workers = _workers(model, setting, progress, stack)
-        users = stack.enter_context(_own_arithmetic(setting.threads))
+        workers = _workers(model, execution, progress, stack)
+        users = stack.enter_context(_own_arithmetic(execution.threads))
         dispatch = _dispatch(model, workers, users, stack)
-        calls = Calls(model, folder, dispatch, users, setting.budget, progress)
+        calls = Calls(model, folder, dispatch, users, execution.budget, progress)
         stack.callback(calls.table.close)
         if folder is None:
-            start = Checkpoint(State.new(calls, goal, tuning, model.space.starts()), calls.ledger)
+            start = Checkpoint(State.new(calls, goal, settings, model.space.starts()), calls.ledger)
             if known:
                 learn_known(known, start.state, calls, model, progress.note)
             return _run(Sampling(model, calls, start, progress), goal.n_eff, None)
         model.quantities.keep_in(folder.path / QUANTITIES, stack)
         folder.verify(calls.fresh, progress.note)
-        start, is_renewed = resumed(folder, calls, model.space, tuning, progress.note)
+        start, is_renewed = resumed(folder, calls, model.space, settings, progress.note)
         folder.update(**folder.settings)
         sampling = Sampling(model, calls, start, progress)
         try:
@@ -117,18 +117,18 @@ def _run(sampling: Sampling, n_eff: int, stored: StoredRun | None) -> Result:
 
 
 def _workers(
-    model: InferredModel, setting: Setting, progress: Reporter, stack: ExitStack
+    model: InferredModel, execution: Execution, progress: Reporter, stack: ExitStack
 ) -> "Evaluator | UsersPool | None":
     """None for a model that runs in this process."""
-    if setting.pool is not None:
-        return stack.enter_context(closing(UsersPool(setting.pool, model.subject)))
+    if execution.pool is not None:
+        return stack.enter_context(closing(UsersPool(execution.pool, model.subject)))
     return stack.enter_context(
         evaluator_if_needed(
             model.subject,
-            setting.where,
+            execution.where,
             rejects_failures=model.rejects_failures,
-            timeout=setting.timeout,
-            threads=setting.threads,
+            timeout=execution.timeout,
+            threads=execution.threads,
             note=progress.note,
         )
     )
@@ -148,14 +148,16 @@ def _dispatch(
         with users():
             return call_vectorized(model.subject, *arguments)
 
+    def label_of(rows: Array) -> str:
+        return space.show(rows[0]) + (" or another point" if len(rows) > 1 else "")
+
     def evaluate_parts(parts: Sequence[Array]) -> Iterator[Any]:
         jobs = [(key, space.batch(list(space.arguments(rows))), len(rows)) for rows in parts]
         if workers is None:
             return results_or_errors(functools.partial(here, *job) for job in jobs)
         if mapper:
             return mapper.map(call_vectorized, jobs)
-        labels = [space.show(rows[0]) + " or another point" * (len(rows) > 1) for rows in parts]
-        pairs = zip(jobs, labels, strict=True)
+        pairs = zip(jobs, map(label_of, parts), strict=True)
         sent = [workers.submit(call_vectorized, *job, label=label) for job, label in pairs]
         return results_or_errors(future.result for future in sent)
 

@@ -22,8 +22,8 @@ from daslice.workflows.inference.table import EvaluationTable
 _BLOCK = 2**17  # numbers, which stay in the processor's cache
 
 
-class Solver:
-    """It makes no solve, and counts no call. Outputs are flat, a row for each point."""
+class StoredSolver:
+    """A `Solver` that reads the table of evaluations, so it makes no solve and counts no call."""
 
     def __init__(self, model: InferredModel, forward: ForwardModel, table: EvaluationTable) -> None:
         self._model, self._space, self._forward, self._table = model, model.space, forward, table

@@ -27,6 +27,8 @@ def check_pool(pool: Any, others: dict[str, Any]) -> None:
 
 
 class UsersPool:
+    """A pool that the user has made, with the model packed for its processes."""
+
     def __init__(self, pool: Any, subject: Any) -> None:
         self._pool, self._parcel = pool, Parcel(subject)
         self.takes_single_jobs = isinstance(pool, Executor)

@@ -15,7 +15,7 @@ _NOISE = 1e-3  # in the log-likelihood. Less changes no draw that matters
 
 
 class Tolerance(NamedTuple):
-    """Of a log-likelihood: absolute, of its size, and of its fall from the best value."""
+    """How far a log-likelihood may differ: absolutely, by its size, and by its fall."""
 
     absolute: float
     of_size: float

@@ -28,7 +28,7 @@ _SUMMARY_DRAWS = 600  # they only set the units and the thresholds of the errors
 
 
 class Units(NamedTuple):
-    """Of each parameter, under the surrogate."""
+    """The location, scale and tail quantiles of each parameter under the surrogate."""
 
     means: Array
     sds: Array
@@ -130,7 +130,7 @@ class CheckedSurrogate:
     def bound(self, draws: int, further: int = 0) -> float:
         """On the error of so many draws from the surrogate, or as expected after further points.
 
-        Each look spends a share of the risk, as in a group sequential test (Lan and DeMets 1983).
+        Look k takes a risk of 5% / (k (k + 1)). These sum to 5%, however many looks there are.
         """
         if self.count < LEAST_POINTS:
             return math.inf

@@ -26,7 +26,7 @@ _MOST_SEEN, MOST_ANCHORS = 4000, 64  # these bound the time
 
 
 class Walkers:
-    """They only explore, so their steps need not be reversible."""
+    """Points that move toward high ratios. They only explore, so no step need be reversible."""
 
     def __init__(
         self,

@@ -29,12 +29,12 @@ _INTEGRATED = 0.8  # the acceptance that the leaps' size alone should allow
 
 @dataclass
 class Trajectories:
+    """A `Move` by Hamiltonian trajectories, between redraws of single coordinates."""
+
     coordinates: Reference  # whose frame has a full matrix
     energy: Energy
     leap: float
-    trainee: Emulator | None = (
-        None  # while there is one, it sees every evaluation, and `leap` adapts
-    )
+    trainee: Emulator | None = None  # if given, it sees every evaluation, and `leap` adapts
     name: str = TRAJECTORIES
 
     def move(

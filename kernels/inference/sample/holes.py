@@ -42,6 +42,8 @@ class Patched(Changed):
 
 @dataclass(frozen=True)
 class WithTails(Changed):
+    """A density mixed with a little of some Student-t laws, so that it is positive everywhere."""
+
     base: Density
     students: list[tuple[Reference, float]]  # each with its log-weight
 

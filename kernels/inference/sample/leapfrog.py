@@ -18,6 +18,8 @@ from daslice.kernels.learning.transport import TransportMap
 
 
 class Trajectory(NamedTuple):
+    """Where the chains' leapfrog steps have led, a row each."""
+
     ends: Array
     costs: Array  # the gain in kinetic energy, less that in the log-Jacobian
     drifts: Array  # the gain in the emulator's total energy, which is the integrator's error
@@ -37,6 +39,8 @@ class _Room(NamedTuple):
 
 
 class Leapfrog:
+    """The integrator of Hamilton's equations under an emulator's energy."""
+
     def __init__(self, coordinates: Reference, energy: Energy) -> None:
         """The frame of `coordinates` must have a full matrix."""
         assert not isinstance(coordinates.map, TransportMap)

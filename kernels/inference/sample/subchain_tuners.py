@@ -19,7 +19,7 @@ from daslice.kernels.inference.sample.kernel import Candidates, Unusable
 from daslice.kernels.inference.sample.pooled_chains import PooledChains
 from daslice.kernels.inference.sample.references import MATTERS, References
 from daslice.kernels.inference.sample.slices import AXES, ELLIPSES
-from daslice.kernels.inference.sample.subchains import Recipe, Subchains
+from daslice.kernels.inference.sample.subchains import Subchain, Subchains
 from daslice.kernels.surrogates import costs
 from daslice.kernels.surrogates.coarse_levels import CoarseLevels
 from daslice.kernels.surrogates.density import Density
@@ -69,10 +69,10 @@ class _OnPools:
         states = states[np.sort(np.unique(states, axis=0, return_index=True)[1])]
         return states[~self.evaluations.has(states)]
 
-    def _recipes(self, moves: Sequence[str], calls: Sequence[float]) -> list[Recipe]:
+    def _subchains(self, moves: Sequence[str], calls: Sequence[float]) -> list[Subchain]:
         """In each mode, a subchain makes that mode's move for about that many evaluations."""
         return [
-            Recipe(
+            Subchain(
                 move=pool.move(name),
                 steps=max(1, round(budget / pool.step_calls[name])),
                 ellipses=pool.move(ELLIPSES),
@@ -101,7 +101,7 @@ class _OnPools:
 
 @dataclass
 class CoarseSubchains(_OnPools):
-    """Its calls cost little, so the pools go on at once for as long as that pays."""
+    """A `KernelTuner` on a coarse level. Calls cost little, so the pools go on while that pays."""
 
     surrogate: CoarseLevels
     n_eff: int
@@ -161,8 +161,10 @@ class CoarseSubchains(_OnPools):
         if calls_a_step * costs.exact_a_sample(level.error, length) > 1.5 * cost_alone + 2:
             raise Unusable
         density: Density = holes.with_tails(patch or level, pools, generator)
-        recipes = self._recipes(moves, calls)
-        method = f"Delayed acceptance through {level.description}, with subchains of {_of(recipes)}"
+        subchains = self._subchains(moves, calls)
+        method = (
+            f"Delayed acceptance through {level.description}, with subchains of {_of(subchains)}"
+        )
         unseen = float(np.mean(~(log_ratios > offset - 6))) ** (1 + min(length, 1.0))
         if patch:
             method, unseen = f"{method}. Where it fails, the exact level stands in", math.inf
@@ -170,7 +172,7 @@ class CoarseSubchains(_OnPools):
             method,
             density,
             self._references(),
-            recipes,
+            subchains,
             calls_a_step,
             _CHEAP_EVIDENCE_DRAWS,
             unseen,
@@ -180,7 +182,7 @@ class CoarseSubchains(_OnPools):
 
 @dataclass
 class ExactSubchains(_OnPools):
-    """Every call of the pools is paid for, so each refit is only one stage of theirs."""
+    """A `KernelTuner` on the exact level. Calls are paid for, so a refit is only one stage."""
 
     surrogate: ExactLevel
     most_calls_a_step: float
@@ -200,12 +202,12 @@ class ExactSubchains(_OnPools):
             min(pool.sample_calls[pool.best] / _STEPS_A_SAMPLE, self.most_calls_a_step)
             for pool in self.pools
         ]
-        recipes = self._recipes([pool.best for pool in self.pools], calls)
+        subchains = self._subchains([pool.best for pool in self.pools], calls)
         kernel = Subchains(
-            method=f"Adaptive sampling on {self.surrogate.description}, by {_of(recipes)}",
+            method=f"Adaptive sampling on {self.surrogate.description}, by {_of(subchains)}",
             density=self.surrogate,
             references=self._references(),
-            recipes=recipes,
+            subchains=subchains,
             calls_a_step=1.5 * max(calls) + 3,
             evidence_draws=1,
             unseen=0.0,
@@ -222,6 +224,6 @@ def unusable_if_it_fails() -> Iterator[None]:
         raise Unusable from None
 
 
-def _of(recipes: list[Recipe]) -> str:
-    moves = dict.fromkeys(f"{one.move.name} ({one.steps:,} a step)" for one in recipes)
-    return " or ".join(moves) + (" and jumps between modes" if len(recipes) > 1 else "")
+def _of(subchains: list[Subchain]) -> str:
+    moves = dict.fromkeys(f"{one.move.name} ({one.steps:,} a step)" for one in subchains)
+    return " or ".join(moves) + (" and jumps between modes" if len(subchains) > 1 else "")

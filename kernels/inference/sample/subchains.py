@@ -29,8 +29,8 @@ _LONGEST_STAY = 0.02  # of all draws
 _ADVICE = "Give a better approximation, or none."
 
 
-class Recipe(NamedTuple):
-    """A subchain within one mode: some ellipses, the main move, and as many ellipses again."""
+class Subchain(NamedTuple):
+    """What a chain does within one mode: some ellipses, the main move, and as many ellipses again."""
 
     move: Move
     steps: int
@@ -40,12 +40,12 @@ class Recipe(NamedTuple):
 
 @dataclass
 class Subchains:
-    """A `ProposalKernel`: a jump between modes, the mode's recipe, and another jump."""
+    """A `ProposalKernel`: a jump between modes, the mode's subchain, and another jump."""
 
     method: str
     density: Density
     references: References
-    recipes: list[Recipe]  # one for each mode
+    subchains: list[Subchain]  # one for each mode
     calls_a_step: float
     evidence_draws: int  # from the references, at each step of a chain
     unseen: float  # bounds the share of the evidence's terms that the chains may never show
@@ -54,7 +54,7 @@ class Subchains:
     @property
     def settling_moves(self) -> int:
         """More where the chains must first spread over the modes."""
-        return 3 if len(self.recipes) == 1 else 12
+        return 3 if len(self.subchains) == 1 else 12
 
     def __call__(self, points: Array) -> Array:
         return self.density(points)
@@ -73,11 +73,11 @@ class Subchains:
     def _within_modes(self, chains: Candidates, generator: np.random.Generator) -> Candidates:
         points, values = chains.points.copy(), chains.log_surrogate.copy()
         for label in np.unique(chains.labels):
-            recipe, rows = self.recipes[label], chains.labels == label
+            subchain, rows = self.subchains[label], chains.labels == label
             density = self.references.within(self.density, label)
-            around = recipe.ellipses, int(generator.poisson(recipe.mean_ellipses))
+            around = subchain.ellipses, int(generator.poisson(subchain.mean_ellipses))
             x, seen = points[rows], values[rows] + self.references.log_share(points[rows], label)
-            for move, count in (around, (recipe.move, recipe.steps), around):
+            for move, count in (around, (subchain.move, subchain.steps), around):
                 if count:
                     trace = move.move(density, x, seen, 1, count, generator)
                     x, seen = trace.points[:, 0], trace.values[:, 0]

@@ -16,6 +16,8 @@ _ENDLESS = 1e9  # times the start's size: under a flat prior, a shape this wide 
 
 
 class LocalShape:
+    """A point, with the best estimate so far of the posterior's curvature there."""
+
     def __init__(self, landscape: Landscape, value: float, frame: Frame) -> None:
         """`frame` is centred on the point, and is a first guess at the shape."""
         self.frame, self.value = frame, value

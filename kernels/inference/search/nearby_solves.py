@@ -16,6 +16,8 @@ _MOST_NUMBERS = 2**23  # of outputs that are read for one point
 
 
 class NearbySolves:
+    """A local interpolant of the solver's outputs."""
+
     def __init__(self, landscape: Landscape, points: Array) -> None:
         """Solves were made at these points."""
         assert landscape.evaluations.solver

@@ -34,6 +34,8 @@ _RADIUS = 0.4  # of a first step, in the prior's sd: a longer one jumps out of a
 
 
 class QuasiNewton(LocalShape):
+    """A point that climbs, and learns the curvature on its way."""
+
     def __init__(
         self, landscape: Landscape, value: float, frame: Frame, nearby: NearbySolves | None = None
     ) -> None:

@@ -44,7 +44,8 @@ def is_enough(search: Multistart) -> bool:
         return False
     if search.climbs >= _LEAST_CLIMBS and search.modes[0].climbs >= _DOMINANT_HITS:
         return True
-    # The Bayesian rule of Boender and Rinnooy Kan (1987).
+    # After n climbs that found k optima, about k (k + 1) / n² of all starts lead to others
+    # (Boender and Rinnooy Kan 1987).
     found = len(search.optima)
     wanted = _LEAST_CLIMBS if found == 1 else math.sqrt(found * (found + 1) / _UNSEEN)
     return search.climbs >= wanted or search.calls >= usual_calls(dim)
