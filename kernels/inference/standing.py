@@ -1,6 +1,7 @@
 """When the chains are long enough."""
 
 import math
+from collections.abc import Collection
 from typing import NamedTuple
 
 import numpy as np
@@ -27,12 +28,12 @@ class Standing(NamedTuple):
         return min(self.n_eff[0] / n_eff, self.tail_n_eff[0] / (TAIL_SHARE * n_eff), mixed)
 
 
-def standing(columns: Array, parameters: int) -> Standing:
-    """`columns` are on (chain, draw, column). Those after the parameters may be constant."""
+def standing(columns: Array, must_vary: Collection[int]) -> Standing:
+    """`columns` are on (chain, draw, column). Those in `must_vary` are stuck if constant."""
     measures = np.tile([math.inf, math.inf, 1.0], (columns.shape[2], 1))
     for index, draws in enumerate(np.moveaxis(columns, 2, 0)):
         if columns.shape[1] < LEAST_STEPS or not (np.isfinite(draws).all() and np.ptp(draws)):
-            measures[index, :2] = 0.0 if index < parameters else math.inf
+            measures[index, :2] = 0.0 if index in must_vary else math.inf
             continue
         tails = [draws <= end for end in np.quantile(draws, [0.05, 0.95])]
         measures[index] = (

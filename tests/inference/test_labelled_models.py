@@ -35,7 +35,7 @@ def test_on_workers_and_after_resuming(tmp_path):
         return daslice.forward_model(lambda p: dict(solver(p)), by_name)
 
     first = quick(model(), out=tmp_path, workers=1)
-    longer = quick(model(), out=tmp_path, n_eff=300)
+    longer = quick(model(), out=tmp_path, n_eff=1000)
     xr.testing.assert_equal(longer.sel(draw=first["draw"]), first)
     np.testing.assert_array_equal(longer["up"], longer["a"])
     assert_follows(longer["a"], TRUTH)
@@ -45,7 +45,7 @@ def test_gaussian_noise_with_a_vectorized_solver():
     def many(p):
         return pd.DataFrame({"up": p["a"], "down": -p["a"]})
 
-    result = quick(daslice.gaussian_noise(many, DATA, 1), vectorized=True, outputs=True)
+    result = quick(daslice.gaussian_noise(many, DATA, 1), vectorized=True, outputs=True, n_eff=1000)
     np.testing.assert_array_equal(result["outputs"][:, :, 1], result["a"])
     assert_follows(result["a"], TRUTH)
 
@@ -65,6 +65,6 @@ def test_solves_that_end_early_can_be_rejected_from_the_first_on(is_gaussian):
     model = daslice.forward_model(falling, lambda y, p: -0.5 * (y - 1) @ (y[[0, 1]] - 1))
     model = daslice.gaussian_noise(falling, [1, 1], 1) if is_gaussian else model
     with ThreadPoolExecutor(1) as pool, pytest.warns(daslice.DasliceWarning, match="border"):
-        options = {"n_eff": 200, "search": "local", "seed": 1, "on_failure": "reject"}
+        options = {"n_eff": 1000, "search": "local", "seed": 1, "on_failure": "reject"}
         result = daslice.infer(model, PRIOR, pool=pool, **options)
     assert_follows(result["a"], stats.truncnorm((0.1 - 2 / 3) * 3**0.5, np.inf, 2 / 3, 3**-0.5))

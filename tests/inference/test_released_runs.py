@@ -74,10 +74,18 @@ def test_a_run_with_an_approximation_goes_on(stage, model, matrix, calls, tmp_pa
         assert_follows(draws @ row, stats.norm(row @ mean, math.sqrt(row @ cov @ row)))
 
 
+def test_a_finished_run_returns_its_stored_answer(tmp_path):
+    folder = shutil.copytree(STAGES / "finished", tmp_path / "finished")
+    stored = daslice.load(folder)
+    result = infer(**MODELS["CIRCLE"], n_eff=100, out=folder)
+    xr.testing.assert_allclose(result.drop_vars("log_likelihood"), stored)
+    assert result.attrs["total_exact_evals"] <= 384 + 14
+
+
 def test_stored_residuals_become_outputs():
     records = read_records(STAGES / "approx" / "evaluations.bin", 2)
     solves = np.flatnonzero(records.has_residuals)
-    assert len(solves) > 400
+    assert len(solves) == 71
     to_outputs = residuals_to_outputs(MODELS["LINE"]["log_likelihood"])
     outputs = [to_outputs(records.places[k]).numbers() for k in solves]
     np.testing.assert_allclose(outputs, records.rows[solves] @ MODELS["DESIGN"].T, atol=1e-12)

@@ -255,3 +255,17 @@ def test_failures_of_every_kind_can_be_rejected(tmp_path):
         result = daslice.infer(fragile, on_failure="reject", **options)
     assert result.attrs["failed_evals"] > 4
     assert_follows(result["a"], stats.truncnorm(-3.2, 1))
+
+
+def test_another_order_of_the_prior_and_spelt_out_defaults_are_the_same_run(tmp_path):
+    def log_likelihood(p):
+        return -2 * (p["a"] - 1) ** 2 - 8 * (p["b"] - 7) ** 2
+
+    prior, options = {"a": (-5, 5), "b": (0, 10)}, {"n_eff": 100, "out": tmp_path}
+    first = infer(log_likelihood, prior, **options)
+    defaults = {"chains": first.sizes["chain"], "search": "auto", "on_failure": "raise"}
+    again = infer(log_likelihood, dict(reversed(prior.items())), **options, **defaults)
+    assert again.equals(first)
+    assert again.attrs["total_exact_evals"] == first.attrs["total_exact_evals"] + 1
+    with pytest.raises(daslice.DasliceError, match="chains: was"):
+        infer(log_likelihood, prior, chains=first.sizes["chain"] + 1, **options)

@@ -134,8 +134,12 @@ def test_an_error_too_large_to_measure_is_called_so():
         return -(((x @ x - 9) / 0.01) ** 2)
 
     with pytest.warns(daslice.DasliceWarning) as caught:
-        daslice.infer(ring, daslice.Gaussian(np.zeros(5), 1), max_evals=400, seed=1)
+        result = daslice.infer(ring, daslice.Gaussian(np.zeros(5), 1), max_evals=400, seed=1)
     assert "cannot be measured" in str(caught[0].message)
+    assert result.attrs["surrogate_error"] == math.inf
+    shown = " ".join(" ".join(text.get_text() for text in daslice.plot(result).texts).split())
+    assert "cannot be measured" in shown
+    assert "off by" not in shown + str(caught[0].message)
 
 
 def test_a_later_audit_does_not_hide_the_mass_that_an_earlier_one_found(monkeypatch):
@@ -182,7 +186,7 @@ def test_nothing_is_paid_twice(tmp_path):
     options = {"search": "local", "out": out, "seed": 1}
     with pytest.warns(daslice.DasliceWarning, match="max_evals = 120"):
         daslice.infer(logged, PRIOR, max_evals=120, **options)
-    assert repeats() == 0
+    assert repeats() == 1  # the check for noise
     with pytest.warns(daslice.DasliceWarning, match="from a surrogate"):
         assert daslice.load(out).attrs["draws_from"] == "surrogate"
     rough = infer(logged, PRIOR, tolerance=0.1, **options)
@@ -194,7 +198,7 @@ def test_nothing_is_paid_twice(tmp_path):
     exact = infer(logged, PRIOR, n_eff=300, **options)
     assert exact.attrs["draws_from"] == daslice.load(out).attrs["draws_from"] == "posterior"
     assert exact.sizes["draw"] < 1000
-    assert repeats() == 4  # one check each time that it goes on
+    assert repeats() == 5  # and one check each time that it goes on
 
 
 def test_after_ctrl_c_the_surrogate_is_the_answer():

@@ -110,6 +110,12 @@ def test_a_surrogates_run_goes_on_to_exact_draws(name, tmp_path):
     assert_follows(result["x"][..., 1], stats.norm(mean[1], cov[1, 1] ** 0.5))
 
 
+def test_a_run_with_a_constant_among_its_parameters_goes_on(tmp_path):
+    result = infer(**MODELS["FIXED"], out=unpacked("constant", tmp_path))
+    assert_follows(result["a"], stats.norm(1, 0.25))
+    assert (result["sd"] == 0.25).all()
+
+
 def test_a_budget_too_small_to_add_anything_leaves_the_stored_draws(tmp_path):
     folder = unpacked("exact", tmp_path)
     stored = daslice.load(folder)

@@ -4,6 +4,7 @@ import json
 import math
 import shutil
 
+import numpy as np
 import pytest
 from scipy import stats
 
@@ -73,3 +74,22 @@ def test_other_values_are_refused_and_nothing_changes(folder, changed):
     with pytest.raises(daslice.DasliceError, match="the log-likelihood at a ="):
         run(changed, folder)
     assert files() == before
+
+
+@pytest.mark.parametrize("sd", [0.5, 0.05])
+def test_a_noisy_likelihood_is_named(sd):
+    generator = np.random.default_rng(0)
+
+    def noisy(p):
+        return -0.5 * p["a"] ** 2 + sd * generator.standard_normal()
+
+    with pytest.warns(daslice.DasliceWarning) as caught:
+        daslice.infer(noisy, {"a": (-10, 10)}, n_eff=100, search="local", seed=1, progress=False)
+    assert any("is noisy: at the same point" in str(one.message) for one in caught)
+
+
+def test_a_solvers_rounding_is_not_noise():
+    generator = np.random.default_rng(0)
+    rounded = Counted(lambda p: -0.5 * p["a"] ** 2 + 1e-9 * generator.standard_normal())
+    infer(rounded, {"a": (-10, 10)}, n_eff=100, search="local")
+    assert len(rounded.arguments) == len({p["a"] for p in rounded.arguments}) + 1

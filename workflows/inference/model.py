@@ -157,7 +157,7 @@ class InferredModel:
         """A quantity that is not always finite has no n_eff, and counts as a constant."""
         is_finite = np.isfinite(columns).all(axis=(0, 1))
         judged = columns if is_finite.all() else np.where(is_finite, columns, 0.0)
-        return standing(judged, self.space.row_size)
+        return standing(judged, self.space.varying)
 
     def cheap_levels(self, count_call: Callable[[], None]) -> list[Level]:
         self._count_call = count_call

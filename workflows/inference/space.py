@@ -13,6 +13,7 @@ import xarray as xr
 from daslice.kernels.arrays import Array, finite_array
 from daslice.kernels.errors import InputError
 from daslice.kernels.limits import check_dimension
+from daslice.kernels.target.constants import split_constants
 from daslice.kernels.target.gaussian import Gaussian, check_kind, prior_frame
 from daslice.kernels.target.names import element_names, shapes_of
 from daslice.kernels.target.parameters import Parameters, is_named, show_named
@@ -31,10 +32,11 @@ class Space:
         self.named: Parameters | None = None
         if isinstance(prior, Mapping) and stored:
             prior = _in_order(prior, list(shapes_of(stored)))
+        constants: dict[str, float] = {}  # that earlier releases kept among the parameters
+        if isinstance(prior, PriorTransform) and stored == list(prior.names):
+            constants = split_constants(prior)[0]
         if is_named(prior):
-            # Earlier releases kept a transform's constants among the parameters.
-            has_them = isinstance(prior, PriorTransform) and stored == list(prior.names)
-            self.named = Parameters(prior, cut_circles=True, fix_constants=not has_them)
+            self.named = Parameters(prior, cut_circles=True, fix_constants=not constants)
         self._x0 = x0
         if self.named:
             self.dim, prior = self.named.dim, Gaussian(0, 1)
@@ -45,6 +47,7 @@ class Space:
         self.shapes = self.named.shapes if self.named else {"x": (self.dim,)}
         self.labels = element_names(self.shapes)
         self.row_size = len(self.labels)
+        self.varying = {k for k, label in enumerate(self.labels) if label not in constants}
         self.fixed = self.named.fixed if self.named else {}
         self.starts()
 

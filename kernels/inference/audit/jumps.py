@@ -1,8 +1,8 @@
 """Look for a wall or a jump of the posterior, where a smooth surrogate has mass.
 
 A few dozen random draws miss one that cuts off a twentieth of the mass. But it also cuts off some
-of the surrogate's outermost draws. So those are evaluated, and bisection toward the bulk tells a
-jump from an error that merely grows outward.
+of the surrogate's outermost draws. So those are evaluated, and bisection along a ray from the bulk
+tells a jump from an error that merely grows outward.
 """
 
 import math
@@ -20,6 +20,7 @@ from daslice.kernels.target.frame import Frame
 _DRAWS = 6000  # whose outermost lie some 3.7 sd out in one dimension, and 4.7 in six
 _MOST_ALONG_AXES, _IN_BETWEEN = 24, 12  # outermost draws that are evaluated
 _SUSPECTS, _MOST_HALVINGS = 2, 9
+_BEYOND = 0.25  # of a suspect's distance from the bulk
 _SMALL = 0.04  # a smaller jump is within what a measured error allows for anyway
 _STAYS, _TIMES = 0.8, 3  # a change that keeps this share in so many halvings in a row is a jump
 
@@ -30,7 +31,7 @@ def largest_jump(
     """The share by which the posterior's density jumps, up to 1. None if the calls are too few."""
     draws = surrogate.draw(_DRAWS, generator)
     outermost = _outermost(draws.points)
-    if len(outermost) + _SUSPECTS * _MOST_HALVINGS > most_calls:
+    if len(outermost) + _SUSPECTS * (2 * _MOST_HALVINGS + 1) > most_calls:
         return None
     evaluations(draws.points[outermost])
     # Every evaluation at which the surrogate has mass is a witness, whoever made it.
@@ -46,10 +47,13 @@ def largest_jump(
     def error_at(x: Array) -> float:
         return evaluations.at(x) - surrogate.at(x) - usual
 
-    jumps = [
-        _jump_between(points[inside], errors[inside], points[k], errors[k], error_at)
-        for k in np.argsort(-np.abs(errors))[:_SUSPECTS]
-    ]
+    jumps = []
+    for k in np.argsort(-np.abs(errors))[:_SUSPECTS]:
+        jumps.append(_jump_between(points[inside], errors[inside], points[k], errors[k], error_at))
+        # A surrogate that has smoothed a jump errs most beside it, on either side.
+        beyond = points[k] + _BEYOND * (points[k] - points[inside])
+        if abs(errors[k]) >= _SMALL and surrogate.at(beyond) >= draws.values.min():
+            jumps.append(_jump_between(points[k], errors[k], beyond, error_at(beyond), error_at))
     return min(math.expm1(min(max(jumps), 1.0)), 1.0)
 
 

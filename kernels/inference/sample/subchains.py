@@ -30,7 +30,7 @@ _ADVICE = "Give a better approximation, or none."
 
 
 class Subchain(NamedTuple):
-    """What a chain does within one mode: some ellipses, the main move, and as many ellipses again."""
+    """The steps within one mode: some ellipses, the main move, and as many ellipses again."""
 
     move: Move
     steps: int

@@ -33,7 +33,12 @@ WIDE = {
     "approx": linear(1.125 * SUMS, DATA[:2]),
     "prior": {"x": stats.norm(np.zeros(13))},
 }
+FIXED = {  # that release kept a transform's constant among the parameters
+    "log_likelihood": lambda p: -0.5 * ((p["a"] - 1) / p["sd"]) ** 2,
+    "prior": daslice.PriorTransform(lambda u: [10 * u[0] - 5, 0.25], ["a", "sd"]),
+}
 RUNS = {
+    "constant": FIXED | {"max_evals": 300},
     "exact": CIRCLE | {"n_eff": 300},
     "tolerance": LINE | {"tolerance": 0.1},
     "budget": LINE | {"max_evals": 150},
