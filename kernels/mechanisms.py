@@ -15,23 +15,17 @@ Mechanism = Literal[
     # The search
     "nearby-slopes",
     "linear-shortcut",
-    "hops",
     "evolution",
     "outward-look",
     # The surrogates
     "residual-process",
     "support-classifier",
-    "trust-region",
-    "probes",
-    "driven-terms",
-    "flattened-copy",
     "extrapolation",
     # The check
     "broad-bases",
     "ridge-following",
     "jumps",
     # The kernels
-    "local-moves",
     "axis-slices",
     "trajectories",
 ]

@@ -15,7 +15,7 @@ from field.scoring import VERDICTS
 
 FOLDER = records.FOLDER.parent / "field"
 HEAD = ["Right", "Right, but warned", "Wrong, and warned", "Silently wrong", "Median calls"]
-SURROGATE_HEAD = ["Runs", "Median calls", "Surrogates", "Stated error", "True error"]
+SURROGATE_HEAD = ["Runs", "Median calls", "Errors stated", "Stated error", "True error"]
 SURROGATE_HEAD += ["True below stated", "Silently 3 times above"]
 PEERS = {"tolerance-from-centre": "daslice.infer", "pyvbmc": "PyVBMC", "gpry": "GPry"}
 _NEAR = 0.1
@@ -41,18 +41,23 @@ def own_cost(runs: list[records.Record]) -> str:
     return f"{median(run['own_cpu_seconds'] for run in runs):,.0f}"
 
 
+def routes(runs: list[records.Record]) -> str:
+    """That they ended on, the commonest first."""
+    counts = Counter(run.get("route", "none") for run in runs)
+    return ", ".join(route for route, _ in counts.most_common())
+
+
 def plain_row(of: Runs) -> list[str]:
     peer = of.get("nautilus", [])
     counts = Counter(run["verdict"].lower() for run in peer)
     verdicts = "; ".join(f"{count} {verdict}" for verdict, count in counts.most_common())
     theirs = f"{median_calls(peer)} ({verdicts})" if peer else "not run"
-    return [*cells(of["infer"]), theirs, own_cost(of["infer"])]
+    return [*cells(of["infer"]), theirs, routes(of["infer"]), own_cost(of["infer"])]
 
 
 def outputs_row(of: Runs) -> list[str]:
     plain = median_calls(of["infer"]) if "infer" in of else "not run"
-    most = f"{max(run['calls'] for run in of['outputs']):,}"
-    return [*cells(of["outputs"]), most, plain, own_cost(of["outputs"])]
+    return [*cells(of["outputs"]), plain, routes(of["outputs"]), own_cost(of["outputs"])]
 
 
 def surrogate_cells(runs: list[records.Record]) -> list[str]:
@@ -94,8 +99,8 @@ def main() -> None:
         raise SystemExit(f"No results in {folder}: use run.py first.")
     own = "Own CPU, seconds"
     layouts: dict[str, tuple[list[str], Callable[[Runs], list[str]]]] = {
-        "infer": ([*HEAD, "nautilus's calls", own], plain_row),
-        "outputs": ([*HEAD, "Most calls", "Without outputs", own], outputs_row),
+        "infer": ([*HEAD, "nautilus's calls", "Route", own], plain_row),
+        "outputs": ([*HEAD, "Without outputs", "Route", own], outputs_row),
     }
     for method in ("infer", "outputs", "tolerance", "tolerance-local", "budget-500"):
         head, row = layouts.get(method, (SURROGATE_HEAD, lambda of: surrogate_cells(of[method])))  # noqa: B023

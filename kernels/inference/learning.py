@@ -11,7 +11,6 @@ from scipy import special
 
 from daslice.kernels.arrays import Array
 from daslice.kernels.inference import ratios
-from daslice.kernels.inference.audit.surrogate_error import LEAST_POINTS
 from daslice.kernels.inference.audit.tails import Yardstick, explore
 from daslice.kernels.inference.evaluations import Evaluations
 from daslice.kernels.inference.evidence import log_mean
@@ -53,18 +52,14 @@ class Learning:
         tuner, proposal = self.tuner, self.tuner.proposal
         explores = bool(proposal and proposal.fit.ends_with_its_data and self.rounds)
         walkers_calls = int(_WALKERS_SHARE * count) if explores else 0
-        wanted = 0 if "probes" in without else min(count // 3, max(count - LEAST_POINTS, 0))
-        probes = tuner.probes(wanted, generator) if wanted else evaluations.seen.points[:0]
-        draws = tuner.draw(count - len(probes) - walkers_calls, generator)
-        points = np.concatenate([probes, draws])
+        points = tuner.draw(count - walkers_calls, generator)
         values, is_new = np.empty(len(points)), np.ones(len(points), bool)
         if frame:
             rows, stand_ins, their_values = evaluations.recall(points, frame)
             points[rows], values[rows], is_new[rows] = stand_ins, their_values, False
         values[is_new] = evaluations(points[is_new])
-        draws, values = points[len(probes) :], values[len(probes) :]
-        log_proposal = tuner(draws) - tuner.log_integral
-        self.rounds.append(Round(draws, values, log_proposal, bool(is_new.all())))
+        log_proposal = tuner(points) - tuner.log_integral
+        self.rounds.append(Round(points, values, log_proposal, bool(is_new.all())))
         if proposal and explores:
             calls = int(walkers_calls * is_new.mean())
             explore(evaluations, proposal, self.yardstick(0.5), calls, without, generator)

@@ -228,7 +228,6 @@ def _check(state: State) -> None:
         state.keep(KeptChains.starting(state.evaluations, kernel, starts, generator))
     if found and state.chains:
         state.audit = found.after(state.audit, len(state.chains.log_ratios), state.oracle.budget)
-        state.chains.local_moves = None if "local-moves" in state.settings.without else found.moves
     return None
 
 

@@ -63,19 +63,20 @@ def fitted_emulator(state: State, examples: Examples, generator: np.random.Gener
 
 
 def _emulator(state: State, examples: Examples) -> KernelTuner:
-    return _independent(fitted_emulator(state, examples, state.generator), state, examples)
+    emulator = fitted_emulator(state, examples, state.generator)
+    return IndependentDraws.around(emulator, state.evaluations, state.generator)
 
 
 def _maps(state: State, examples: Examples) -> KernelTuner:
     laplace = TransportMixture.at_modes(state.frames, examples, state.oracle.prior, state.generator)
-    return _independent(laplace, state, examples)
+    return IndependentDraws.around(laplace, state.evaluations, state.generator)
 
 
 def _network(state: State, examples: Examples) -> KernelTuner:
     network = NetworkFit.around(state.frames, state.oracle.prior)
     for _ in range(2):  # the first gives the envelope that chooses the second's examples
         network = network.refitted(examples, state.generator)
-    return _independent(network, state, examples)
+    return IndependentDraws.around(network, state.evaluations, state.generator)
 
 
 def _coarse(state: State, examples: Examples) -> KernelTuner:
@@ -165,10 +166,6 @@ def next_route(state: State, efficiency: float) -> Route | None:
         if is_open and efficiency < route.tried_below and route.suits(state):
             return route
     return None
-
-
-def _independent(surrogate: Regression, state: State, examples: Examples) -> KernelTuner:
-    return IndependentDraws.around(surrogate, state.evaluations, examples, state.generator)
 
 
 def _pools(density: Density, state: State) -> list[PooledChains]:

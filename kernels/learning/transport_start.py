@@ -57,25 +57,3 @@ def stretched(base: Frame, centre: Array, axes: Array, stretch: Array) -> Frame:
     identity = np.eye(len(axes))
     factor = base.colour(axes * stretch @ axes.T).T
     return Frame(centre, factor, axes / stretch @ axes.T @ base.whiten_directions(identity).T)
-
-
-def driven(transport: TransportMap, drivers: int, most_terms: float) -> TransportMap:
-    """With all terms by which the first coordinates, like hyperparameters, shape the rest.
-
-    Such terms help only together, so adding them one at a time would not find them.
-    """
-    dim, present = len(transport.order), set(map(tuple, transport.terms.tolist()))
-    one = 2 * dim
-    new = [
-        term
-        for i in range(dim)
-        for j in range(min(drivers, i))
-        for term in [
-            (i, 1, dim + j, one, one),
-            *((i, 0, dim + j, dim + k, one) for k in range(j, i)),
-        ]
-        if term not in present
-    ]
-    if len(new) + len(present) > most_terms and drivers:
-        return driven(transport, drivers - 1, most_terms)
-    return transport.with_terms(np.array(new, dtype=np.int64).reshape(-1, transport.terms.shape[1]))

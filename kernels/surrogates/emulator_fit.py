@@ -12,12 +12,11 @@ import numpy as np
 from scipy import special
 
 from daslice.kernels.arrays import Array
-from daslice.kernels.learning.training_solves import farthest_first
 from daslice.kernels.surrogates.clustered_fit import ClusteredFit, ClusterRegression, Weighted
 from daslice.kernels.surrogates.emulated_likelihood import EmulatedLikelihood
 from daslice.kernels.surrogates.solver import Solver
 from daslice.kernels.surrogates.student_mixture import StudentMixture
-from daslice.kernels.surrogates.surrogate import Examples, depth_of_bulk
+from daslice.kernels.surrogates.surrogate import Examples
 
 _CANDIDATES, _MOST_ADAPTATIONS = 4000, 12  # more follow a ridge further in a round, and cost time
 _CUT = 0.002  # of the fit's mass, that an envelope may cut off
@@ -42,16 +41,6 @@ class EmulatorFit(ClusteredFit):
     def error(self) -> float:
         errors = [one.emulator.error if one.emulator else 0.0 for one in self.regressions]
         return float(self.mixture.shares @ np.minimum(errors, 0.5)[self.labels])
-
-    def probes(self, count: int, generator: np.random.Generator) -> Array:
-        """The ends of ridges, where an emulator extrapolates: high, and far from each other."""
-        points = self.draw_envelope(_CANDIDATES, generator)
-        values, dim = self(points), points.shape[1]
-        high = points[values >= values.max() - depth_of_bulk(dim)]
-        if len(high) < 4 * count:
-            return points[:count]
-        z = (high - np.median(high, axis=0)) / high.std(axis=0)
-        return high[farthest_first(z, np.linalg.norm(z, axis=1), count)]
 
     def outputs(self, points: Array) -> Array:
         found = np.full((len(points), self.solver.size), np.nan)

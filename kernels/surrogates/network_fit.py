@@ -28,12 +28,11 @@ class NetworkFit(ClusteredFit):
 
     description = "a neural network under a mixture of Student-t laws"
     most_height = 100.0
-    flattened_share = 0.3
     ends_with_its_data = True
 
     @property
     def error(self) -> float:
-        return 0.0  # the flattened copy guards it
+        return 0.0  # it holds no examples out
 
     def _first_envelope(self, examples: Examples, generator: np.random.Generator) -> StudentMixture:
         return self._next_envelope(examples, [], generator)

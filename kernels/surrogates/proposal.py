@@ -20,7 +20,6 @@ from daslice.kernels.target.frame import Frame
 _BLOCK = 1024
 _PRIOR_SHARE = 0.02  # of the envelope: it bounds the ratio of a bounded likelihood
 _LEAST = 0.1  # times the envelope: more wastes calls on a good fit, less guards a poor one worse
-_POWER = 0.2  # of the heights, in the flattened copy: a lower one is more like the envelope
 _RULED_OUT = 25.0  # in the log-density, below the bulk
 _HEADROOM = 3.0  # above the best log-likelihood seen, which the true top may exceed
 _SPARE = 1.0  # above the highest height seen, for rarer ones
@@ -48,17 +47,12 @@ class Proposal(Density):
     log_mass: float = 0.0  # of the fit
     least: float = -math.inf
     most: float = math.inf
-    log_flattened: float = -math.inf  # the weight of the flattened copy
     typical: float = 0.0  # its log-density in the bulk
     is_hollow: bool = False  # whether next to none of the envelope's draws meet the fit
 
     @classmethod
     def around(
-        cls,
-        fit: Regression,
-        best_log_likelihood: float,
-        flattened_share: float,
-        generator: np.random.Generator,
+        cls, fit: Regression, best_log_likelihood: float, generator: np.random.Generator
     ) -> "Proposal":
         free, heights = cls(fit, fit.prior, best_log_likelihood), np.empty(0)
         wanted = 2.0 * _BLOCK
@@ -76,19 +70,7 @@ class Proposal(Density):
             wanted = _CANDIDATES_A_HEIGHT * math.exp(most)
         # A fit that errs is too light in places, and gets more of the envelope's protection.
         least = math.log(_LEAST + min(fit.error, 0.5))
-        flattened = special.logsumexp(
-            _POWER * (np.minimum(ordered, top) - log_mass), b=1 / len(ordered)
-        )
-        log_flattened = float(np.log(flattened_share) - flattened)
-        new = cls(
-            fit,
-            fit.prior,
-            best_log_likelihood,
-            float(log_mass),
-            least,
-            max(float(most), least),
-            log_flattened,
-        )
+        new = replace(free, log_mass=float(log_mass), least=least, most=max(float(most), least))
         kept = np.exp(np.minimum(ordered - top, 0))[ordered > -1e300].sum() / len(ordered)
         typical = float(np.median(new.draw(16, generator).values))
         return replace(new, typical=typical, is_hollow=bool(kept < 0.2 / fit.most_height))
@@ -96,7 +78,7 @@ class Proposal(Density):
     @property
     def undefended(self) -> "Proposal":
         """The fit itself, but for its upper bound. A hollow one could not be drawn from."""
-        return self if self.is_hollow else replace(self, least=-math.inf, log_flattened=-math.inf)
+        return self if self.is_hollow else replace(self, least=-math.inf)
 
     def evaluate(self, points: Array) -> Values:
         blocks = np.array_split(points, max(1, -(-len(points) // _BLOCK)))
@@ -149,7 +131,6 @@ class Proposal(Density):
             prior = log_prior(self.prior, points) + math.log(_PRIOR_SHARE)
             envelope = np.logaddexp(envelope + math.log(1 - _PRIOR_SHARE), prior)
         heights = np.fmax(fit - self.log_mass - envelope, -1e300)
-        heights = np.logaddexp(heights, _POWER * heights + self.log_flattened)
         heights = np.clip(heights, self.least, self.most)
         heights = np.fmin(heights, self._ceiling(points) - envelope)
         # A draw that overflowed is no point at all.

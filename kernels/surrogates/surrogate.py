@@ -47,7 +47,6 @@ class Regression(Density):
     most_height: float  # how far above its envelope it may go, which bounds the rejections
     extrapolates = False  # whether it may be right where neither its envelope nor its data reach
     ends_with_its_data = False  # whether it may cut off a ridge that it has followed so far
-    flattened_share = 0.0  # of its proposal, that is drawn from a flattened copy of it
 
     @property
     def error(self) -> float:
@@ -63,10 +62,6 @@ class Regression(Density):
 
     def refitted(self, examples: Examples, generator: np.random.Generator) -> Self:
         raise NotImplementedError
-
-    def probes(self, count: int, generator: np.random.Generator) -> Array:
-        """Up to so many points, other than its draws, from which it would learn most."""
-        return self.draw_envelope(0, generator)
 
     def outputs(self, points: Array) -> Array | None:
         """The solver's outputs as it predicts them, if it does."""

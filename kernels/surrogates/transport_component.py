@@ -17,11 +17,10 @@ from daslice.kernels.learning.transport_fit import (
     fit_transport,
     log_shape,
 )
-from daslice.kernels.learning.transport_start import driven, frame_of, transport_like
+from daslice.kernels.learning.transport_start import frame_of, transport_like
 from daslice.kernels.surrogates.residual_process import ResidualProcess, fit_residual_process
 from daslice.kernels.surrogates.support_classifier import SupportClassifier, fit_support
 from daslice.kernels.surrogates.surrogate import Examples
-from daslice.kernels.surrogates.trust_region import TrustRegion
 from daslice.kernels.target.frame import Frame
 
 _WIDE_TAIL = 3.0  # of the envelope's affine part: heavy, for where the map is wrong
@@ -36,7 +35,6 @@ class TransportComponent:
     transport: TransportMap
     offset: float
     frame: Frame  # the mean and covariance
-    laplace_frame: Frame
     process: ResidualProcess | None = None
     support: SupportClassifier | None = None
     fits: int = 0
@@ -45,7 +43,7 @@ class TransportComponent:
     @classmethod
     def laplace(cls, frame: Frame, top: float) -> "TransportComponent":
         order = np.arange(len(frame.centre))
-        return cls(affine_map(frame, order, MAX_TAIL), top, frame, frame)
+        return cls(affine_map(frame, order, MAX_TAIL), top, frame)
 
     @property
     def _envelope_tail(self) -> float:
@@ -70,19 +68,11 @@ class TransportComponent:
         envelope = np.logaddexp(mapped + math.log(1 - share), wide + math.log(share))
         return np.fmax(fit, -np.inf), envelope
 
-    def draw_envelope(
-        self, count: int, generator: np.random.Generator, probing: bool = False
-    ) -> Array:
-        """Probes are no draws from the envelope: each looks far along one coordinate."""
+    def draw_envelope(self, count: int, generator: np.random.Generator) -> Array:
         is_wide = generator.random(count) < self._wide_share
         tails = np.where(is_wide, _WIDE_TAIL, self._envelope_tail)
         r = draw_student(count, len(self.transport.order), tails, generator)
         wide = self.frame.centre + self.frame.colour(r)
-        if probing:  # most often along the first ones, on which the others hang
-            along = (r.shape[1] * generator.random(count) ** 3).astype(int)
-            r[np.arange(count), along] = generator.uniform(2, 4.5, count) * generator.choice(
-                [-1, 1], count
-            )
         return np.where(is_wide[:, None], wide, self.transport.from_reference(r))
 
     def refitted(
@@ -101,11 +91,7 @@ class TransportComponent:
         self, examples: Examples, states: Array, generator: np.random.Generator
     ) -> "TransportComponent":
         points, values, floor = examples.points, examples.values, examples.floor
-        trust = TrustRegion.around(points[values > floor], self.laplace_frame)
-        if "trust-region" in examples.without:
-            trust = replace(trust, radius=math.inf)
-        states = trust.believed(states)
-        frame = frame_of(states, trust.frame)
+        frame = frame_of(states, self.frame)
         # Points far below the floor say little, and must not outnumber the others.
         high, low = np.flatnonzero(values > floor), np.flatnonzero(~(values > floor))
         chosen = np.sort([*high[-_MOST_MAP_POINTS:], *low[-min(max(len(high), 200), 1000) :]])
@@ -113,27 +99,20 @@ class TransportComponent:
         inside = values > -np.inf
         fits = [fit_transport(self.transport, points[inside], values[inside], floor)]
         # A map ends at its reach, and a ridge that goes on beyond it would be cut off unseen.
-        is_outgrown = (np.abs(self.transport.whiten(states)) > 0.5 * REACH).any(
-            axis=1
-        ).mean() > 0.02
-        is_poor = fits[0].error > examples.good_enough
-        trials = [(self.transport.order, 0)] if self.fits and is_outgrown else []
-        for order, drivers in trials + ([self._trial(generator)] if self.fits and is_poor else []):
+        is_far_out = (np.abs(self.transport.whiten(states)) > 0.5 * REACH).any(axis=1)
+        is_outgrown = is_far_out.mean() > 0.02
+        orders = [self.transport.order] if self.fits and is_outgrown else []
+        if self.fits and fits[0].error > examples.good_enough:
+            orders.append(self._another_order(generator))
+        for order in orders:
             start = transport_like(states, order, frame)
-            if "driven-terms" not in examples.without:
-                start = driven(start, drivers, min(len(high) / 1.5, 1000))
             fits.append(fit_transport(start, points[inside], values[inside], floor))
-        risks = [fit.error + 2 * trust.share_beyond(fit.transport, generator) for fit in fits]
+        risks = [fit.error for fit in fits]
         if is_outgrown:
             risks[0] = 1.2 * risks[0] + 0.02
         best = fits[int(np.argmin(np.nan_to_num(risks, nan=math.inf)))]
         new = TransportComponent(
-            best.transport,
-            best.offset,
-            frame,
-            self.laplace_frame,
-            fits=self.fits + 1,
-            error=best.error,
+            best.transport, best.offset, frame, fits=self.fits + 1, error=best.error
         )
         outside = points[~inside & (new.with_envelope(points)[0] > floor)]
         if len(outside) >= 3 and "support-classifier" not in examples.without:
@@ -146,20 +125,14 @@ class TransportComponent:
             return new
         return replace(new, process=new._fit_rest(points, values, floor, self.process))
 
-    def _trial(self, generator: np.random.Generator) -> tuple[Indices, int]:
-        """Another order, and how many of its first coordinates may shape all others."""
-        natural, involved = np.arange(len(self.transport.order)), by_involvement(self.transport)
-        drivers, order = [
-            (3, involved),
-            (2, involved),
-            (1, natural[::-1].copy()),
-            (1, involved),
-            (2, natural),
-            (2, involved),
-            (1, generator.permutation(involved[:4])),
-        ][self.fits % 7]
-        rest = order if self.fits % 7 == 2 else natural
-        return np.concatenate([order[:drivers], rest[~np.isin(rest, order[:drivers])]]), drivers
+    def _another_order(self, generator: np.random.Generator) -> Indices:
+        """Mostly with a few of those coordinates first that shape the others most."""
+        natural = np.arange(len(self.transport.order))
+        if self.fits % 4 == 2:
+            return natural[::-1].copy()
+        involved = by_involvement(self.transport)
+        first = involved[:2] if self.fits % 2 else generator.permutation(involved[:4])[:1]
+        return np.concatenate([first, natural[~np.isin(natural, first)]])
 
     def _fit_rest(
         self, points: Array, values: Array, floor: float, previous: ResidualProcess | None

@@ -77,10 +77,6 @@ class TransportMixture(Regression):
         counts = zip(self.components, generator.multinomial(count, self.shares), strict=True)
         return np.concatenate([one.draw_envelope(n, generator) for one, n in counts])
 
-    def probes(self, count: int, generator: np.random.Generator) -> Array:
-        each = max(1, count // len(self.components))
-        return np.vstack([c.draw_envelope(each, generator, probing=True) for c in self.components])
-
     def refitted(self, examples: Examples, generator: np.random.Generator) -> "TransportMixture":
         points, values, floor = examples.points, examples.values, examples.floor
         parts = self._rough_fits(points)

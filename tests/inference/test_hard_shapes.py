@@ -15,10 +15,8 @@ from daslice.kernels.inference.evaluations import Evaluations
 from daslice.kernels.inference.sample.independent import IndependentDraws
 from daslice.kernels.inference.sample.kept import KeptChains
 from daslice.kernels.inference.sample.kernel import Candidates
-from daslice.kernels.inference.sample.local_moves import LocalMoves
 from daslice.kernels.surrogates.density import Density, Level, Values
 from daslice.kernels.surrogates.proposal import Draws
-from daslice.kernels.surrogates.student_mixture import StudentMixture
 from harness import MOST_STANDARD_ERRORS
 from truths import assert_evidence, assert_follows, assert_share, infer
 
@@ -132,24 +130,17 @@ class Narrow(Density):
         return Draws(points, self(points), np.ones(3))
 
 
-@pytest.mark.parametrize("level", [0.5, math.inf], ids=["with local moves", "without"])
-def test_chains_walk_where_the_proposal_is_too_light_and_stay_exact(level):
+def test_chains_stay_exact_where_the_proposal_is_too_light():
     generator, count = np.random.default_rng(0), 4000
     normal = Level(lambda x: -(x[0] ** 2) / 2, None)
     exact = Evaluations.empty(normal, None, Circles([], np.empty(0)), 1)
-    shapes = StudentMixture(np.full(2, 0.5), np.array([[-1.0], [1]]), np.array([[[0.7]], [[3.0]]]))
-    kernel = IndependentDraws(exact, Narrow())
-
-    def after(points):
-        starts = Candidates(points, kernel(points), np.zeros(count, int))
-        chains = KeptChains.starting(exact, kernel, starts, generator)
-        chains.local_moves = LocalMoves(shapes, level)
-        chains.advance(15, generator)
-        return chains.present.points[:, 0]
-
-    ends = after(generator.standard_normal((count, 1)))
+    kernel, points = IndependentDraws(exact, Narrow()), generator.standard_normal((count, 1))
+    starts = Candidates(points, kernel(points), np.zeros(count, int))
+    chains = KeptChains.starting(exact, kernel, starts, generator)
+    chains.advance(15, generator)
+    ends = chains.present.points[:, 0]
+    assert (ends != points[:, 0]).mean() > 0.5
     for x in (-2, -1, 1, 2):
         share = stats.norm.cdf(x)
         error = math.sqrt(share * (1 - share) / count)
         assert abs((ends < x).mean() - share) < MOST_STANDARD_ERRORS * error
-    assert ((abs(after(np.zeros((count, 1)))) > 2.2).sum() >= 5) == (level < math.inf)

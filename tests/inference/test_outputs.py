@@ -109,7 +109,7 @@ def test_an_unknown_noise_level_with_outputs_kept_and_resumed(tmp_path):
     forward, options = Counted(line), {"search": "local", "outputs": True}
     result = infer(unknown_noise(forward), PRIOR, out=tmp_path, **options)
     assert result.attrs["total_exact_evals"] == len(forward.arguments)
-    assert len({p["slope"] for p in forward.arguments}) == len(forward.arguments)
+    assert len({p["slope"] for p in forward.arguments}) == len(forward.arguments) - 1  # for noise
     np.testing.assert_array_equal(result["outputs"], result["slope"].values[..., None] * TIMES)
     slope = TIMES @ DATA / (TIMES @ TIMES)
     scale = np.linalg.norm(DATA - slope * TIMES) / math.sqrt(11 * TIMES @ TIMES)
@@ -148,7 +148,7 @@ def test_an_interrupted_run_solves_nothing_twice(tmp_path):
     result = infer(unknown_noise(interrupted), PRIOR, out=tmp_path, outputs=True, **QUICK)
     xr.testing.assert_equal(result, whole)
     assert len(solved) == result.attrs["total_exact_evals"]
-    assert len(set(solved)) == whole.attrs["total_exact_evals"]  # the others are checks
+    assert len(set(solved)) == whole.attrs["total_exact_evals"] - 1  # the others are checks
 
 
 def test_another_runs_outputs_are_not_solved_again(tmp_path):

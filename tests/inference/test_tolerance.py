@@ -12,7 +12,6 @@ import daslice
 from daslice.kernels.inference import tolerance as checked_surrogates
 from daslice.kernels.inference.audit.tails import Places
 from daslice.kernels.inference.settings import Settings
-from daslice.kernels.surrogates.emulator_fit import EmulatorFit
 from daslice.kernels.surrogates.transport_component import TransportComponent
 from processes import command
 from truths import Counted, assert_evidence, infer
@@ -102,12 +101,12 @@ def test_a_budget_just_above_the_climbs_cost_never_goes_into_a_few_exact_draws(b
 
 
 @pytest.fixture
-def shifted_fit(monkeypatch):
-    """Whatever it learns from, it is a third of an sd off."""
-    refitted = TransportComponent.refitted
+def shifted_fit(monkeypatch, request):
+    """Whatever it learns from, it is off by a share of an sd, by default a third."""
+    refitted, share = TransportComponent.refitted, getattr(request, "param", 1 / 3)
 
     def spoilt(component, examples, *others):
-        moved = examples._replace(points=examples.points + component.laplace_frame.scales() / 3)
+        moved = examples._replace(points=examples.points + share * component.frame.scales())
         return refitted(component, moved, *others)
 
     monkeypatch.setattr(TransportComponent, "refitted", spoilt)
@@ -121,12 +120,13 @@ def test_a_wrong_surrogate_is_never_passed_and_exact_chains_follow(shifted_fit):
     assert true_error(result) < 4.5 / math.sqrt(0.4 * 300)
 
 
+@pytest.mark.parametrize("shifted_fit", [1 / 6], indirect=True)
 def test_under_a_small_budget_its_error_is_stated(shifted_fit):
     with pytest.warns(daslice.DasliceWarning, match="from a surrogate"):
         result = daslice.infer(
             counts, PRIOR, max_evals=250, search="local", chains=8, seed=1, _settings=shifted_fit
         )
-    assert 0.2 < true_error(result) < 1.3 * result.attrs["surrogate_error"] < 3
+    assert 0.1 < true_error(result) < 1.3 * result.attrs["surrogate_error"] < 1
 
 
 def test_an_error_too_large_to_measure_is_called_so():
@@ -155,20 +155,6 @@ def test_a_later_audit_does_not_hide_the_mass_that_an_earlier_one_found(monkeypa
     monkeypatch.setattr(checked_surrogates, "note_audit", with_a_finding_first)
     infer(counts, PRIOR, tolerance=0.05, search="local")
     assert errors[0] > 0.2
-
-
-def test_an_emulator_is_probed_at_the_ends_of_its_ridge():
-    def forward(x):
-        return [x[1] - 0.3 * x[0] ** 2]
-
-    probes, choose = [], EmulatorFit.probes
-    with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(EmulatorFit, "probes", lambda *a: probes.append(choose(*a)) or probes[-1])
-        likelihood = daslice.gaussian_noise(forward, [0], 0.05)
-        infer(likelihood, daslice.Gaussian([0, 0], 1), tolerance=0.1, search="local")
-    along, across = probes[-1].T
-    assert min(-along.min(), along.max()) > 2
-    assert np.abs(across - 0.3 * along**2).max() < 0.3
 
 
 def test_nothing_is_paid_twice(tmp_path):

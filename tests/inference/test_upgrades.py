@@ -126,8 +126,10 @@ def test_a_budget_too_small_to_add_anything_leaves_the_stored_draws(tmp_path):
 
 
 def test_a_state_of_other_source_is_not_used_and_nothing_is_lost(tmp_path, monkeypatch):
+    stop = infer(**MODELS["CIRCLE"], n_eff=100).attrs["learning_exact_evals"] + 700
+
     def interrupted(p):
-        if len(counted.arguments) == 800:
+        if len(counted.arguments) == stop:
             raise KeyboardInterrupt
         return MODELS["on_a_circle"](p)
 
@@ -140,7 +142,7 @@ def test_a_state_of_other_source_is_not_used_and_nothing_is_lost(tmp_path, monke
     monkeypatch.setattr(cache, "version", lambda: "another")
     result = infer(**run)
     assert result.sel(draw=first["draw"]).equals(first)
-    assert 799 <= result.attrs["learning_exact_evals"] <= 800 + ROUND_AND_AUDIT
+    assert stop - 1 <= result.attrs["learning_exact_evals"] <= stop + ROUND_AND_AUDIT
     assert_circle_is_right(result)
 
 

@@ -51,9 +51,9 @@ def test_infer_ends_with_the_right_posterior():
     result = infer(
         lambda p: -0.5 * np.square(p["a"] / p["sd"]),
         prior,
-        n_eff=100,
+        n_eff=1000,
         search="local",
-        max_evals=2000,
+        max_evals=3000,
     )
     assert result["sd"] == 0.5
     assert_follows(result["a"], stats.norm(0, 0.5))

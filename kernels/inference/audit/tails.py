@@ -12,9 +12,9 @@ from scipy import special
 
 from daslice.kernels.arrays import Array
 from daslice.kernels.inference import ratios
-from daslice.kernels.inference.audit.walkers import MOST_ANCHORS, UNSEEN, Walkers
+from daslice.kernels.inference.audit.neighbourhoods import mixture_about
+from daslice.kernels.inference.audit.walkers import UNSEEN, Walkers
 from daslice.kernels.inference.evaluations import Evaluations
-from daslice.kernels.inference.sample.local_moves import LocalMoves, mixture_about
 from daslice.kernels.mechanisms import SwitchedOff
 from daslice.kernels.surrogates.proposal import Proposal
 from daslice.kernels.target.frame import Frame
@@ -25,6 +25,7 @@ _WARNED = 2 * _TOLERATED  # missed mass that could not be learnt
 # the end of a thin ridge unexplored.
 _TOO_LIGHT = 4.0
 _ENDS = 8  # that are followed along their profile: enough for both ends of a few ridges
+_ANCHORS = 64  # components of the mixture that measures a missed mass
 _QUIET_STEPS, _MOST_STEPS = 4, 30  # more quiet ones find what is fainter
 _MOST_TIPS = 4  # separate places where a fit is wrong, that may be no more than ends of ridges
 _FIRST_REPEAT, _REPEAT_GROWTH = 400, 1.6  # in proposals: more audits see more, and cost calls
@@ -56,7 +57,6 @@ class Audit(NamedTuple):
 
     places: Places
     level: float
-    moves: LocalMoves  # shaped for those places
     is_unmeasured: bool  # whether they are too scattered for their mass to be measured
     is_cut_short: bool  # by the budget
     proposals: int = 0  # that the chains had made by then
@@ -129,7 +129,6 @@ def audit(
     return Audit(
         places=max([on_ridges, *sampled], key=lambda one: one.masses.sum()),  # each misses some
         level=level,
-        moves=LocalMoves(mixture_about(walkers.anchors(), walkers.points, generator), level),
         is_unmeasured=walkers.count_places(log_mass) > (0 if has_met_sheet else _MOST_TIPS),
         is_cut_short=steps < _QUIET_STEPS,
     )
@@ -163,7 +162,7 @@ def _sample_about(
     """Two rounds of population Monte Carlo: the second is about where the first found mass."""
     anchors, weights, found = walkers.points[walkers.ratios > level], None, []
     for _ in range(2 if size and len(anchors) else 0):
-        chosen = generator.choice(anchors, MOST_ANCHORS, p=weights)
+        chosen = generator.choice(anchors, _ANCHORS, p=weights)
         mixture = mixture_about(chosen, walkers.points, generator)
         draws = mixture.draw(size, generator)
         values = walkers.evaluate(draws)

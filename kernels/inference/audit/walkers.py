@@ -9,9 +9,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from daslice.kernels.arrays import Array
+from daslice.kernels.inference.audit.neighbourhoods import Neighbourhoods
 from daslice.kernels.inference.audit.profiles import Crest, Profiler
 from daslice.kernels.inference.evaluations import Evaluations
-from daslice.kernels.inference.sample.local_moves import Neighbourhoods
 from daslice.kernels.learning.training_solves import farthest_first
 from daslice.kernels.surrogates.proposal import Proposal
 
@@ -22,7 +22,7 @@ _CAP = 2.5  # in the log-ratio above the level, beyond which they spread out by 
 _CROSSING = 0.6  # of the steps in a missed place: these find its width, and the others its length
 _FAR_ABOVE = 3.0  # the level, in the log-ratio: there the fit is not rough, but wrong
 _HIGH = 7.0  # below the top: in many dimensions, a far tail is still as high as the bulk
-_MOST_SEEN, MOST_ANCHORS = 4000, 64  # these bound the time
+_MOST_SEEN = 4000  # points, which bounds the time
 
 
 class Walkers:
@@ -120,10 +120,6 @@ class Walkers:
     def _add(self, points: Array, values: Array) -> None:
         self.points, self.values = np.vstack([self.points, points]), np.append(self.values, values)
         self.ratios = np.append(self.ratios, values - self._proposal(points))
-
-    def anchors(self) -> Array:
-        """Points where the ratio is highest, and those of the walkers."""
-        return self.points[[*self._spread_out(MOST_ANCHORS // 2), *self._places[:32]]]
 
     def _scores(self, rows: NDArray[np.intp]) -> Array:
         return self.values[rows] + _BIAS * np.minimum(self.ratios[rows], self._level + _CAP)

@@ -36,18 +36,15 @@ class IndependentDraws:
     moments: Array = field(default_factory=lambda: np.zeros(3))  # of all its `Draws`
 
     own_cost = 1.0
-    calls_a_step = 1.05  # with the chains' local moves
+    calls_a_step = 1.0
     settling_moves = 0
 
     @classmethod
     def around(
-        cls,
-        surrogate: Regression,
-        evaluations: Evaluations,
-        examples: Examples,
-        generator: np.random.Generator,
+        cls, surrogate: Regression, evaluations: Evaluations, generator: np.random.Generator
     ) -> "IndependentDraws":
-        return cls(evaluations, _proposal(surrogate, evaluations, examples, generator))
+        best = evaluations.best_log_likelihood
+        return cls(evaluations, Proposal.around(surrogate, best, generator))
 
     @property
     def surrogate(self) -> Regression:
@@ -70,13 +67,9 @@ class IndependentDraws:
         self.moments = self.moments + draws.moments
         return draws.points
 
-    def probes(self, count: int, generator: np.random.Generator) -> Array:
-        points = self.surrogate.probes(count, generator)
-        return points[self.proposal.may_matter(points)]
-
     def refit(self, examples: Examples, generator: np.random.Generator) -> None:
         before, surrogate = self.proposal, self.surrogate.refitted(examples, generator)
-        self.proposal = _proposal(surrogate, self.evaluations, examples, generator)
+        self.proposal = Proposal.around(surrogate, self.evaluations.best_log_likelihood, generator)
         draws = self.proposal.draw(_COMPARED_DRAWS, generator)
         gains, self.moments = draws.values - before(draws.points), draws.moments
         tolerated = _SETTLED_IF_CREEPING if surrogate.ends_with_its_data else _SETTLED
@@ -112,13 +105,3 @@ class IndependentDraws:
         if not ratios.misses_a_tail(proposals.log_ratios.ravel()):
             return []
         return [ratios.missed_tail("that the chains rarely reach", self.proposal.prior)]
-
-
-def _proposal(
-    surrogate: Regression,
-    evaluations: Evaluations,
-    examples: Examples,
-    generator: np.random.Generator,
-) -> Proposal:
-    flattened_share = 0.0 if "flattened-copy" in examples.without else surrogate.flattened_share
-    return Proposal.around(surrogate, evaluations.best_log_likelihood, flattened_share, generator)

@@ -18,7 +18,6 @@ from daslice.kernels.inference.sample.kernel import (
     Unusable,
     accepts,
 )
-from daslice.kernels.inference.sample.local_moves import LocalMoves
 from daslice.kernels.surrogates.density import Density
 
 _MOST_SETTLING = 10  # steps for each move that a chain should make before it is kept
@@ -33,7 +32,6 @@ class KeptChains:
     present: States
     states: States  # after each step, on (step, chain)
     proposals: States  # at each step
-    local_moves: LocalMoves | None = None
 
     @classmethod
     def starting(
@@ -89,8 +87,6 @@ class KeptChains:
                 present = _where(
                     accepts(proposed.log_ratios, present.log_ratios, uniforms), proposed, present
                 )
-                if self.local_moves:
-                    present = self._moved_locally(present, self.local_moves, generator)
                 states.append(present.at(None))
         self.present = present
         self.states = _joined([self.states, *states])
@@ -102,26 +98,6 @@ class KeptChains:
         log_exact = np.tile(present.log_exact, (len(has_moved), 1))
         log_exact[has_moved] = self.exact(candidates.points[has_moved])
         return States(*candidates, log_exact)
-
-    def _moved_locally(
-        self, present: States, moves: LocalMoves, generator: np.random.Generator
-    ) -> States:
-        """The chance of trying depends on the state, so it enters Hastings's ratio."""
-        chances = moves.log_chances(present.log_ratios)
-        rows = np.flatnonzero(chances > -generator.exponential(size=self.count))
-        if not len(rows):
-            return present
-        ends, hastings = moves.propose(present.points[rows], generator)
-        proposed = States(ends, self.kernel(ends), present.labels[rows], self.exact(ends))
-        taken = accepts(
-            proposed.log_exact + moves.log_chances(proposed.log_ratios) + hastings,
-            present.log_exact[rows] + chances[rows],
-            generator.random(len(rows)),
-        )
-        moved, rows = present.at(np.arange(self.count)), rows[taken]  # a copy
-        moved.points[rows], moved.log_exact[rows] = ends[taken], proposed.log_exact[taken]
-        moved.log_surrogate[rows] = proposed.log_surrogate[taken]
-        return moved
 
 
 def _where(taken: Array, proposed: States, present: States) -> States:

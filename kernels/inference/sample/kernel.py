@@ -110,9 +110,6 @@ class KernelTuner(Protocol):
     def draw(self, count: int, generator: np.random.Generator) -> Array:
         """About so many points."""
 
-    def probes(self, count: int, generator: np.random.Generator) -> Array:
-        """Up to so many other points, from which the surrogate would learn most."""
-
     def refit(self, examples: Examples, generator: np.random.Generator) -> None:
         """Refit the surrogate, and follow it."""
 

@@ -52,9 +52,6 @@ class _OnPools:
     def __call__(self, points: Array) -> Array:
         return self.pools[0].density(points)
 
-    def probes(self, count: int, generator: np.random.Generator) -> Array:
-        return self.pools[0].points[:0]
-
     def draw(self, count: int, generator: np.random.Generator) -> Array:
         """Recent states that have not been evaluated, in their chains' order."""
         parts = []

@@ -141,7 +141,7 @@ class Multistart:
         may_evolve = len(self.reach) <= MOST_EVOLVED_DIMENSIONS and "evolution" not in self.without
         if may_evolve and not is_early:
             starts[:1] = [start._replace(spread=_SPREAD) for start in starts[:1]]
-        return starts if "hops" in self.without else starts + self._hops(scouts, generator)
+        return starts
 
     def _scout(self, count: int, generator: np.random.Generator) -> Scouts:
         """Add so many, and return all."""
@@ -166,23 +166,12 @@ class Multistart:
         landscape, points = self.landscape, scouts.starts
         log_likelihoods = walled(scouts.start_log_likelihoods, self.evaluations.penalty)
         values = log_likelihoods + landscape.log_prior(points)
-        isolated = self._by_isolation(points, values)
+        cube = landscape.in_unit_cube
+        isolated = scouting.by_isolation(cube(points), values, cube(self._tops()), self._heights())
         isolated = isolated[scouts.is_unused[isolated]]
         chosen = scouting.in_turns(scouting.by_height(isolated, values), isolated)[:count]
         scouts.is_unused[chosen] = False
         return [Start(points[k].copy(), float(values[k]), is_independent=True) for k in chosen]
-
-    def _hops(self, count: int, generator: np.random.Generator) -> list[Start]:
-        best = sorted(self.optima, key=lambda one: -one.value)
-        base = best[min(generator.geometric(0.6), len(best)) - 1]
-        points = scouting.hops(self.landscape, base.frame.centre, count, generator)
-        values = self._evaluate(points)
-        order = self._by_isolation(points, values)
-        return [Start(points[k], float(values[k])) for k in order[: WAVE // 3]]
-
-    def _by_isolation(self, points: Array, values: Array) -> np.ndarray:
-        cube = self.landscape.in_unit_cube
-        return scouting.by_isolation(cube(points), values, cube(self._tops()), self._heights())
 
     def _starts_without_a_prior(self, generator: np.random.Generator) -> list[Start]:
         """With nothing else to give a scale, they take the best optimum's shape."""

@@ -61,16 +61,6 @@ def spreads_without_a_prior(start: Array, best: Frame) -> list[tuple[Frame, int]
     ]
 
 
-def hops(landscape: Landscape, best: Array, count: int, generator: np.random.Generator) -> Array:
-    """A good point with a few coordinates drawn anew, as in basin hopping (Wales and Doye 1997).
-
-    Optima often differ in only a few parameters, such as a period or a rate on a plateau.
-    """
-    changed = 1 + generator.binomial(landscape.dim - 1, 0.25, count)
-    ranks = generator.random((count, landscape.dim)).argsort(axis=1)
-    return np.where(ranks < changed[:, None], landscape.draw(count, generator), best)
-
-
 def follow_likelihood_outward(landscape: Landscape, optimum: Optimum) -> None:
     """Step out along each axis while the likelihood rises ever faster.
 

@@ -1,10 +1,4 @@
-"""Random-walk steps shaped by the points nearby, which follow a ridge wherever it curves.
-
-This is regional adaptive Metropolis (Craiu, Rosenthal and Yang 2009), frozen before use.
-"""
-
-import math
-from dataclasses import dataclass
+"""The shape that a cloud of points has near a place, so that steps can follow a curved ridge."""
 
 import numpy as np
 from numpy.typing import NDArray
@@ -12,36 +6,7 @@ from numpy.typing import NDArray
 from daslice.kernels.arrays import Array
 from daslice.kernels.surrogates.student_mixture import StudentMixture
 
-_SHORTEST = 0.05  # of a step, in the local shape, in case that is too wide
-_STEEPNESS = 4.0  # of the chance in the ratio; a gentler one spends calls in the bulk
 _REFINEMENTS = 2  # of the metric; more would shrink it onto a few points
-
-
-@dataclass(frozen=True)
-class LocalMoves:
-    """Steps that a chain tries where the proposal is too light, and next to nowhere else."""
-
-    mixture: StudentMixture  # a component an anchor
-    level: float  # of log(posterior / proposal), above which the proposal is too light
-
-    def log_chances(self, log_ratios: Array) -> Array:
-        """Of trying one."""
-        return _STEEPNESS * np.minimum(log_ratios - self.level - 0.5, 0.0)
-
-    def propose(self, points: Array, generator: np.random.Generator) -> tuple[Array, Array]:
-        """A step from each point, and the log of Hastings's ratio."""
-        count, dim = points.shape
-        lengths = _SHORTEST ** generator.random((count, 1)) * min(1.0, 2.4 / math.sqrt(dim))
-        normals, forth = generator.standard_normal((count, dim)), self._factors(points)
-        ends = points + lengths * np.einsum("nij,nj->ni", forth, normals)
-        back = self._factors(ends)
-        returns = np.linalg.solve(back, forth @ normals[..., None])[..., 0]
-        volumes = np.linalg.slogdet(forth)[1] - np.linalg.slogdet(back)[1]
-        return ends, volumes + ((normals**2).sum(axis=1) - (returns**2).sum(axis=1)) / 2
-
-    def _factors(self, points: Array) -> Array:
-        mixture = self.mixture
-        return mixture.factors[mixture.log_parts(mixture.squares(points)).argmax(axis=1)]
 
 
 def mixture_about(anchors: Array, points: Array, generator: np.random.Generator) -> StudentMixture:
