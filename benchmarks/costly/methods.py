@@ -160,12 +160,14 @@ def run_infer(meter: Meter, seed: int, n_eff: int = N_EFF, cap: int = 300_000) -
     )
     if (claimed := result.attrs["total_exact_evals"]) != meter.calls:
         raise AssertionError(f"infer reports {claimed} calls and made {meter.calls}")
-    x = result["x"].values
+    x, route = result["x"].values, result.attrs["route"]
     if result.attrs["draws_from"] == "surrogate" or x.shape[1] < 4:
-        yield Snapshot(meter.calls, posterior.constrain(x.reshape(-1, x.shape[2])), None, False)
+        draws = posterior.constrain(x.reshape(-1, x.shape[2]))
+        yield Snapshot(meter.calls, draws, None, False, route=route)
         return
     snapshot = of_chains(posterior, meter.calls, x, most=math.inf)
-    yield snapshot._replace(finished=meter.calls < 0.99 * cap or snapshot.n_eff >= n_eff)
+    is_finished = meter.calls < 0.99 * cap or snapshot.n_eff >= n_eff
+    yield snapshot._replace(finished=is_finished, route=route)
 
 
 class Method(NamedTuple):

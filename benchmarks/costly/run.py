@@ -44,6 +44,8 @@ def measure(method: Method, name: str, seed: int) -> records.Record:
         run["warnings"] = sorted({f"{w.category.__name__}: {w.message}" for w in raised})
     if answer is None:
         return run | {"finished": False, "calls": meter.calls, "curve": []}
+    if answer.route:
+        run["route"] = answer.route
     errors = distances(target, answer)
     return run | {
         "finished": bool(answer.finished),

@@ -49,6 +49,7 @@ class Snapshot(NamedTuple):
     n_eff: float | None  # None for an approximation
     finished: bool
     weights: Array | None = None
+    route: str | None = None  # of infer
 
 
 def effective_sizes(chains: Array, method: str, prob: float | None = None) -> Array:
