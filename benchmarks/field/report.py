@@ -66,8 +66,8 @@ def surrogate_cells(runs: list[records.Record]) -> list[str]:
     below = sum(run["true_error"] <= run["stated_error"] for run in stated)
     silent = sum(r["true_error"] > 3 * r["stated_error"] and not r["warnings"] for r in stated)
     errors = [
-        f"{median(run[key] for run in some):.3f}" if some else "–"
-        for key, some in (("stated_error", stated), ("true_error", runs))
+        f"{median(run[key] for run in stated):.3f}" if stated else "–"
+        for key in ("stated_error", "true_error")
     ]
     return [str(len(runs)), median_calls(runs), str(len(stated)), *errors, str(below), str(silent)]
 

@@ -45,7 +45,15 @@ def assert_circle_is_right(result):
 
 
 @pytest.mark.parametrize(
-    ("version", "name"), [(2, "exact"), (2, "tolerance"), (2, "budget"), (2, "subchains")]
+    ("version", "name"),
+    [
+        (2, "exact"),
+        (2, "tolerance"),
+        (2, "budget"),
+        (2, "subchains"),
+        (3, "exact"),
+        (3, "tolerance"),
+    ],
 )
 def test_a_finished_run_returns_its_stored_answer(version, name, tmp_path):
     folder = unpacked(name, tmp_path, version)
@@ -58,10 +66,12 @@ def test_a_finished_run_returns_its_stored_answer(version, name, tmp_path):
             assert result.attrs[key] == stored.attrs[key]
 
 
-@pytest.mark.parametrize("step", ["search", "fit", "check", "sample"])
-def test_a_killed_run_pays_one_round_and_one_audit_beyond_what_was_left(step, tmp_path):
-    """Left alone, it made 497 calls before its first draw."""
-    folder = unpacked(f"killed-{step}", tmp_path)
+@pytest.mark.parametrize(
+    ("version", "step"), [(2, "search"), (2, "fit"), (2, "check"), (2, "sample"), (3, "sample")]
+)
+def test_a_killed_run_pays_one_round_and_one_audit_beyond_what_was_left(version, step, tmp_path):
+    """Left alone, that of format 2 made 497 calls before its first draw."""
+    folder = unpacked(f"killed-{step}", tmp_path, version)
     before, journal = calls_in(folder), (folder / "evaluations.bin").read_bytes()
     stored = quietly(daslice.load, folder) if step == "sample" else None
     result = infer(**RUNS["exact"] | {"n_eff": 1000}, out=folder)
@@ -84,9 +94,9 @@ def test_a_killed_run_keeps_the_draws_that_only_its_state_had(tmp_path):
     xr.testing.assert_allclose(result.sel(draw=stored["draw"]), stored)
 
 
-@pytest.mark.parametrize("name", ["exact", "subchains"])
-def test_an_extended_run_keeps_its_draws_and_its_optima(name, tmp_path):
-    folder = unpacked(name, tmp_path)
+@pytest.mark.parametrize(("version", "name"), [(2, "exact"), (2, "subchains"), (3, "exact")])
+def test_an_extended_run_keeps_its_draws_and_its_optima(version, name, tmp_path):
+    folder = unpacked(name, tmp_path, version)
     stored, before = daslice.load(folder), calls_in(folder)
     result = infer(**RUNS[name] | {"n_eff": 1000}, out=folder, level_speeds=(16.0,))
     xr.testing.assert_allclose(result.sel(draw=stored["draw"]), stored)

@@ -1,7 +1,8 @@
 """The archives beside this file are a released format. Never write them again, nor edit the models.
 
 Each holds the folder that `infer(**RUNS[name], seed=1, out=...)` of commit bfa1385 left. Those
-named `killed-*` were killed in that step of the run `exact`.
+named `killed-*` were killed in that step of the run `exact`. Those in `../inference-3` are of the
+same runs in format 3.
 """
 
 import math
