@@ -10,6 +10,7 @@ import pytest
 from scipy import special, stats
 
 import daslice
+from daslice.kernels.inference.audit.tails import Audit, Places
 from daslice.kernels.inference.circles import Circles
 from daslice.kernels.inference.evaluations import Evaluations
 from daslice.kernels.inference.sample.independent import IndependentDraws
@@ -117,6 +118,12 @@ def test_an_improper_ridge_is_refused_or_warned_of(ridge):
     with pytest.raises((daslice.DasliceError, daslice.DasliceWarning)):  # noqa: SIM117
         with warnings.catch_warnings(action="error", category=daslice.DasliceWarning):
             daslice.infer(lambda x: -(ridge(x) ** 2), x0=[1, 1], max_evals=4000, seed=1)
+
+
+@pytest.mark.parametrize("odds", [0.0, 0.003, 0.0045, 0.1])
+def test_an_audit_that_has_failed_always_warns(odds):
+    found = Audit(Places(np.zeros((1, 2)), np.array([odds])), 0.0, False, False)
+    assert found.has_failed == bool(found.warnings(None)) == (odds > 0.004)
 
 
 class Narrow(Density):

@@ -20,7 +20,6 @@ from daslice.kernels.surrogates.proposal import Proposal
 from daslice.kernels.target.frame import Frame
 
 _TOLERATED = 0.004  # missed mass. Below it, a 5% quantile errs by less than its Monte Carlo error
-_WARNED = 2 * _TOLERATED  # missed mass that could not be learnt
 # Over the mean ratio and the efficiency. A lower level costs more audits, and a higher one leaves
 # the end of a thin ridge unexplored.
 _TOO_LIGHT = 4.0
@@ -86,14 +85,15 @@ class Audit(NamedTuple):
         """Once it can be finished, or if proposals have met a high ratio in the while since."""
         if self.is_cut_short and budget > self.budget:
             return True
-        if self.is_unmeasured or self.missed > _WARNED:
+        if self.has_failed:
             return False  # no further audit could lift the warning
         is_a_while = len(log_ratios) >= max(_REPEAT_GROWTH * self.proposals, _FIRST_REPEAT)
         return is_a_while and bool(log_ratios[self.proposals :].max() > self.level + 0.3)
 
     def warnings(self, prior: Frame | None) -> list[str]:
-        if self.missed > _WARNED:
-            return [ratios.missed_tail(f"that hold about {self.missed:.0%} of the mass", prior)]
+        """Any failure that could not be mended is told, since an audit finds only a part."""
+        if self.missed > _TOLERATED:
+            return [ratios.missed_tail(f"that hold {self.missed:.1%} of the mass or more", prior)]
         if self.is_unmeasured:
             places = "that are too widely spread for their mass to be measured"
             return [ratios.missed_tail(places, prior)]
