@@ -36,7 +36,7 @@ def assert_follows(draws, truth):
     """By three quantiles, and by the spread of the draws' normal scores, which is far sharper."""
     assert quantile_error(draws, truth) < MOST_STANDARD_ERRORS
     squares = estimate(special.ndtri(np.clip(truth.cdf(draws), 1e-9, 1 - 1e-9)) ** 2)
-    assert squares.n_eff > LEAST_N_EFF, "too few draws to tell"
+    assert squares.n_eff > LEAST_N_EFF, f"too few draws to tell: {squares.n_eff:.0f}"
     # The cube root of a chi-squared number is nearly normal (Wilson and Hilferty 1931).
     variance = 2 / (9 * squares.n_eff)
     assert abs(squares.mean ** (1 / 3) - 1 + variance) < MOST_STANDARD_ERRORS * math.sqrt(variance)

@@ -5,8 +5,10 @@ import importlib
 import importlib.util
 import inspect
 import pickle
+import shutil
 import sys
 import tempfile
+import weakref
 from collections.abc import Iterator
 from pathlib import Path
 from types import ModuleType
@@ -40,8 +42,10 @@ class Model:
         self.probe: Probe = {}
         self.parameters: Parameters | None = None  # of named priors
         self._copy: Copy | None = None
-        self._temporary = tempfile.TemporaryDirectory(prefix="daslice-", dir=scratch)
-        self._folder = Path(self._temporary.name, "model")
+        self._temporary = tempfile.mkdtemp(prefix="daslice-", dir=scratch)
+        # A TemporaryDirectory would warn when it is collected.
+        weakref.finalize(self, shutil.rmtree, self._temporary, ignore_errors=True)
+        self._folder = Path(self._temporary, "model")
         self._modules: dict[str, ModuleType] = {}
         self._search_path = [str(self._folder)]
         self._levels: dict[float, LogDensity] = {}
@@ -139,7 +143,7 @@ class Model:
         bundle, known = self.bundle, signature.parameters
         arguments, supplied = dict(bundle.params), {"engine": bundle.engine, "h_ref": bundle.h_ref}
         if bundle.data:
-            path = Path(self._temporary.name, "data", bundle.data[0])
+            path = Path(self._temporary, "data", bundle.data[0])
             path.parent.mkdir()
             path.write_bytes(bundle.data[1])
             arguments["data"] = str(path)
@@ -181,7 +185,7 @@ class Model:
             sys.path[:] = path
             for name in sys.modules.keys() - known:
                 file = getattr(sys.modules[name], "__dict__", {}).get("__file__") or ""
-                if file.startswith(self._temporary.name):
+                if file.startswith(self._temporary):
                     tops.add(name.partition(".")[0])
             self._modules = take_modules()
             sys.modules.update(others)

@@ -28,7 +28,7 @@ def assert_posterior(result):
 
 def test_sample():
     options = {
-        "draws": 1200,
+        "draws": 3000,
         "burn_in": 100,
         "seed": 1,
         "quantity": {"twice": lambda p: 2 * p["x"]},
@@ -49,7 +49,7 @@ def test_a_message_gives_the_point_in_the_users_units():
 @pytest.mark.filterwarnings("ignore::daslice.DasliceWarning")
 def test_a_sweep(tmp_path, client):
     keys = {"h": [0.3], "h_ref": 0, "seeds": 2, "burn_in": 100, "client": client, "thin": 2}
-    for draws in (50, 1200):
+    for draws in (50, 6000):
         cube = daslice.run(daslice.Problem(at, prior=PRIOR), tmp_path, draws=draws, **keys)
     assert cube["quantity"].values.tolist()[:3] == ["x", "m[0,0]", "m[0,1]"]
     assert_posterior(daslice.load_traces(tmp_path / "study", h=0.3))
@@ -109,15 +109,15 @@ CASES = pytest.mark.parametrize(
 @CASES
 @pytest.mark.filterwarnings("ignore::daslice.DasliceWarning")
 def test_users_priors_in_sample_and_in_a_sweep(prior, model, x0, check, tmp_path, client):
-    check(daslice.sample(model, x0, prior=prior, draws=600, burn_in=50, seed=1))
-    keys = {"h": [], "h_ref": 0, "seeds": 2, "burn_in": 50, "draws": 1000, "client": client}
+    check(daslice.sample(model, x0, prior=prior, draws=2000, burn_in=50, seed=1))
+    keys = {"h": [], "h_ref": 0, "seeds": 2, "burn_in": 50, "draws": 4000, "client": client}
     daslice.run(daslice.Problem(lambda h: model, x0, prior), tmp_path, **keys)
     check(daslice.load_traces(tmp_path / "study"))
 
 
 @CASES
 def test_users_priors_in_infer(prior, model, x0, check):
-    result = infer(model, prior, x0, n_eff=300, workers=2)
+    result = infer(model, prior, x0, workers=2)
     check(result)
     assert_evidence(result, math.log(1 / 3 / 56 if prior is MIXED else np.i0(4) / 3))
 

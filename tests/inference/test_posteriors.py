@@ -46,7 +46,7 @@ def bad_fit(monkeypatch, no_second_thoughts):
             parts.append(replace(part, transport=replace(part.transport, frame=frame)))
         best = tuner.evaluations.best_log_likelihood
         tuner.proposal = Proposal.around(
-            replace(tuner.surrogate, components=parts), best, 0, generator
+            replace(tuner.surrogate, components=parts), best, generator
         )
         tuner.moments = np.zeros(3)
         return frozen(tuner, rounds, chains, generator)

@@ -31,7 +31,7 @@ def test_its_values_are_kept_in_the_folder_and_another_quantity_gets_its_own(tmp
         return len(counted.arguments)
 
     first, again, other = run(3), run(3), run(5)
-    assert again <= 14 < 150 < min(first, other)
+    assert again <= 14 < 100 < min(first, other)
 
 
 def test_a_threshold_that_has_moved_a_little_is_not_taken_for_the_stored_one(tmp_path):

@@ -224,7 +224,7 @@ def test_chains_on_a_level_with_light_tails_are_doubted():
     pool = PooledChains.around(cheap, unit(8, scale=0.4), 8, generator)
     pool.arrive()
     kernel, starts = ExactSubchains(exact, [pool], cheap, math.inf).frozen([], 8, generator)
-    kernel.recipes = [kernel.recipes[0]._replace(steps=7)]
+    kernel.subchains = [kernel.subchains[0]._replace(steps=7)]
     chains = KeptChains.starting(exact, kernel, starts, generator)
     chains.advance(150, generator)
     doubts = kernel.warnings(chains.states, chains.proposals)

@@ -90,7 +90,7 @@ def test_bad_commands(command, message):
 @pytest.mark.parametrize(
     ("text", "is_the_points"),
     [
-        ("kill -HUP $$", False),
+        ("kill -TERM $$", False),
         ("sh -c 'kill -TERM $$'; exit $?", False),
         ("sh -c 'kill -USR1 $$'; exit $?", False),
         ("./no-solver; exit $?", False),
