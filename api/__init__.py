@@ -8,9 +8,10 @@ if _TYPE_CHECKING:
     from daslice._estimate import estimate
     from daslice._infer import infer
     from daslice._load import load, load_traces
+    from daslice._merge import merge
     from daslice._plot import plot
     from daslice._plot_fit import plot_fit
-    from daslice._run import run
+    from daslice._run import delayed, run
     from daslice._sample import sample
     from daslice._summary import summary
     from daslice._tune import tune
@@ -35,6 +36,7 @@ __all__ = [
     "PriorTransform",
     "Problem",
     "UMBridge",
+    "delayed",
     "estimate",
     "forward_model",
     "gaussian_noise",
@@ -42,6 +44,7 @@ __all__ = [
     "linear_model",
     "load",
     "load_traces",
+    "merge",
     "plot",
     "plot_fit",
     "run",
@@ -60,6 +63,7 @@ _MODULES = {
     "PriorTransform": "kernels.target.prior_transform",
     "Problem": "study.problem",
     "UMBridge": "study.umbridge",
+    "delayed": "_run",
     "estimate": "_estimate",
     "forward_model": "kernels.target.forward",
     "gaussian_noise": "kernels.target.noise",
@@ -67,6 +71,7 @@ _MODULES = {
     "linear_model": "kernels.target.terms",
     "load": "_load",
     "load_traces": "_load",
+    "merge": "_merge",
     "plot": "_plot",
     "plot_fit": "_plot_fit",
     "run": "_run",

@@ -23,7 +23,8 @@ Study = Annotated[
         help="bimodal, inverse, logistic, paper (those three), beyond, membrane, or a file"
     ),
 ]
-Folder = Annotated[Path, typer.Argument(help="a study's results, or a folder of studies")]
+Folder = Annotated[str, typer.Argument(help="a study's folder or URL, or a folder of studies")]
+Figures = Annotated[bool, typer.Option("--figures/--no-figures", help="draw the figures")]
 Scale = Annotated[str, typer.Option(metavar="quick|paper", help="paper applies the [paper] table")]
 Data = Annotated[Path | None, typer.Option(help="the data file, passed to the model as `data`")]
 Engine = Annotated[
@@ -56,7 +57,7 @@ def _options(
 @app.command()
 def run(
     study: Study,
-    out: Annotated[Path, typer.Option(help="results go to OUT/<name>")] = Path("results"),
+    out: Annotated[str, typer.Option(help="a folder or URL; results go to OUT/<name>")] = "results",
     scale: Scale = "quick",
     data: Data = None,
     engine: Engine = "compiled",
@@ -65,20 +66,25 @@ def run(
     wait: Wait = 60.0,
     overrides: Overrides = None,
     dry_run: Annotated[bool, typer.Option("--dry-run", help="list the cells to do")] = False,
+    figures: Figures = True,
 ) -> None:
     """Run what is missing of a study, then draw its figures and write its report."""
-    from daslice._prepare import Prepared
     from daslice._run import run_parts
     from daslice._terminal import Terminal
+    from daslice.study.prepared import Prepared
     from daslice.workflows.cluster.where import Where
     from daslice.workflows.results.concerns import concerns
     from daslice.workflows.status import failed_cells
-    from daslice.workflows.studies import plan_studies
+    from daslice.workflows.studies import Out, plan_study
 
     terminal, where, failed = Terminal(), Where(workers, scheduler, None, wait), []
-    parts = _prepare(study, scale, data, engine, overrides)
+    sets = [*(overrides or []), *([] if figures else ["figures=false"])]
+    parts = _prepare(study, scale, data, engine, sets, Out(out))
     if dry_run:
-        for part, (store, _, plan) in zip(parts, plan_studies(parts, out), strict=True):
+        for part in parts:
+            store = Out(out).store(part.name)
+            with store.opened():
+                plan = plan_study(part, store)
             terminal.plan(part, plan, store)
             terminal.cells([str(chain.cell) for chain in plan.chains])
         return
@@ -87,11 +93,11 @@ def run(
         failures = failed_cells(cube, part.study)
         terminal.results(cube, concerns(cube))
         terminal.failures(failures)
-        terminal.say(f"Report: {out / part.name / 'report.html'}\n")
+        terminal.say(f"Report: {out.rstrip('/')}/{part.name}/report.html\n")
         failed.extend(failures)
 
     try:
-        run_parts(parts, out, where, terminal, show)
+        run_parts(parts, Out(out), where, terminal, show)
     except KeyboardInterrupt:
         terminal.fail("\nInterrupted. Run the same command to resume from the last checkpoints.")
         raise typer.Exit(130) from None
@@ -103,7 +109,7 @@ def run(
 @app.command()
 def infer(
     study: Study,
-    out: Annotated[Path, typer.Option(help="results go to OUT/<name>/posterior")] = Path("results"),
+    out: Annotated[str, typer.Option(help="results go to OUT/<name>/posterior")] = "results",
     n_eff: Annotated[int, typer.Option(help="effective samples of every parameter")] = 1000,
     max_evals: Annotated[int | None, typer.Option(help="the most exact evaluations")] = None,
     chains: int | None = None,
@@ -175,6 +181,19 @@ def status(folder: Folder) -> None:
 
 
 @app.command()
+def merge(
+    folders: Annotated[list[str], typer.Argument(help="the folders or URLs of the studies")],
+    out: Annotated[str, typer.Option(help="the merged study's own folder or URL")],
+    figures: Figures = True,
+) -> None:
+    """Join studies of one model into one."""
+    from daslice._merge import merge_studies
+    from daslice._terminal import Terminal
+
+    Terminal().results(*merge_studies(folders, out, figures, None))
+
+
+@app.command()
 def tune(
     study: Study,
     steps: Annotated[int | None, typer.Option(help="for each level; 2% of the draws")] = None,
@@ -223,17 +242,22 @@ def export(
     print(file)
 
 
-def _prepare(study: str, scale: str, data: Path | None, engine: str, sets: list[str] | None) -> Any:
+def _prepare(
+    study: str, scale: str, data: Path | None, engine: str, sets: list[str] | None, out: Any = None
+) -> Any:
     from daslice._prepare import prepare
     from daslice.study.study_file import parse_overrides
 
-    return prepare(study, None, scale, data, engine, parse_overrides(sets or []))
+    return prepare(study, None, scale, data, engine, parse_overrides(sets or []), out)
 
 
-def _studies(folder: Path) -> list[Path]:
+def _studies(folder: str) -> list[str]:
     from daslice.workflows.results.reader import study_folders
+    from daslice.workflows.store.remote import local_path
 
-    if not (found := study_folders(folder)):
+    path = local_path(folder)
+    found = [folder] if path is None else list(map(str, study_folders(path)))
+    if not found:
         raise InputError(f"{folder} holds no results. `daslice run` writes them to results/<name>.")
     return found
 

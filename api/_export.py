@@ -9,6 +9,7 @@ import xarray as xr
 
 from daslice.figures.draws import joined, variables
 from daslice.kernels.errors import InputError
+from daslice.workflows.results.axes import axes_of
 from daslice.workflows.store.folder import write_file
 
 SUFFIXES = {".csv": "csv", ".nc": "netcdf", ".nc4": "netcdf", ".netcdf": "netcdf"}
@@ -27,8 +28,9 @@ def _csv(cube: xr.Dataset) -> bytes:
     if "draw" in cube.dims:
         table = _draws(cube)
     else:
-        order = [dim for dim in ("sampler", "h", "seed", "quantity", "row") if dim in cube.dims]
-        table = cube.to_dataframe(order).reset_index().map(_as_text)
+        order = [*axes_of(cube), "sampler", "h", "seed", "quantity", "row"]
+        table = cube.to_dataframe([dim for dim in order if dim in cube.dims])
+        table = table.reset_index().map(_as_text)
     return table.to_csv(index=False, header=list(map(_as_text, table.columns))).encode()
 
 
@@ -48,10 +50,10 @@ def _as_text(cell: object) -> object:
 
 
 def _netcdf(cube: xr.Dataset) -> bytes:
-    texts = [name for name, values in cube.data_vars.items() if values.dtype == object]
-    cube = cube.assign(
-        {n: cube[n].copy(data=np.frompyfunc(_storable, 1, 1)(cube[n].values)) for n in texts}
-    )
+    cube = cube.copy()
+    for name, variable in list(cube.variables.items()):
+        if variable.dtype == object and name not in cube.dims:
+            cube[name] = variable.copy(data=np.frompyfunc(_storable, 1, 1)(variable.values))
     with tempfile.TemporaryDirectory() as folder:
         cube.to_netcdf(Path(folder, "cube.nc"), engine="h5netcdf")
         return Path(folder, "cube.nc").read_bytes()

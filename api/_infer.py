@@ -12,7 +12,7 @@ import xarray as xr
 
 from daslice._arguments import checked_levels, checked_seed
 from daslice._progress import InferenceBar
-from daslice.kernels.errors import DasliceWarning, InputError
+from daslice.kernels.errors import DasliceWarning, InputError, option
 from daslice.kernels.inference.settings import Goal, Settings
 from daslice.kernels.inputs import check_count
 from daslice.kernels.limits import MAX_CHAINS, check_kept
@@ -29,6 +29,7 @@ from daslice.workflows.inference.model import InferredModel
 from daslice.workflows.inference.run import Execution, run_inference
 from daslice.workflows.inference.space import Space
 from daslice.workflows.inference.users_pool import check_pool
+from daslice.workflows.store.remote import local_path
 
 LogLikelihood = Callable[[Any], Any]
 
@@ -115,10 +116,11 @@ def infer(
         check_pool(
             pool, {"workers": workers, "client": client, "timeout": timeout, "threads": threads}
         )
+    folder = None if out is None else inference_folder(out)
     model = InferredModel(
         Likelihoods(dict(enumerate(levels))),
         range(len(levels)),
-        Space(prior, x0, None if out is None else stored_labels(Path(out))),
+        Space(prior, x0, None if folder is None else stored_labels(folder)),
         quantity,
         on_failure == "reject",
         lambda: fingerprint(levels),
@@ -128,13 +130,23 @@ def infer(
     )
     plan, budget = checked_plan(model, seed, n_eff, chains, max_evals, search, tolerance)
     paid_for = None if known is None else read_known(known, model.space)
-    where, folder = Where(workers, client=client, wait=wait), None if out is None else Path(out)
+    where = Where(workers, client=client, wait=wait)
     with closing(InferenceBar(progress)) as bar:
         execution = Execution(where, timeout, threads, folder, seed is not None, budget, pool)
         result, texts = run_inference(model, plan, execution, bar, paid_for, _settings)
     for text in texts:
         warnings.warn(text, DasliceWarning, stacklevel=2)
     return result
+
+
+def inference_folder(out: str | Path) -> Path:
+    if (folder := local_path(out)) is None:
+        raise InputError(
+            f"{option('out')} must be a folder for an inference, not the URL {out}: each "
+            "evaluation is appended to a file as it arrives. Copy the folder there afterwards, "
+            "and load opens it."
+        )
+    return folder
 
 
 def checked_plan(

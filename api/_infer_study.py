@@ -2,11 +2,10 @@
 
 from contextlib import closing
 from dataclasses import replace
-from pathlib import Path
 from typing import Any
 
 from daslice._estimate import estimate
-from daslice._infer import checked_plan
+from daslice._infer import checked_plan, inference_folder
 from daslice._plot import plot
 from daslice._plot_fit import plot_fit
 from daslice._progress import InferenceBar
@@ -33,13 +32,13 @@ _MOST_OUTPUTS = 5 * 10**6  # times n_eff, to hold in memory for the report's plo
 
 
 def infer_study(
-    files: list[StudyFile], engine: str, out: Path, where: Where, goal: dict[str, Any]
+    files: list[StudyFile], engine: str, out: str, where: Where, goal: dict[str, Any]
 ) -> None:
     """`goal` holds seed, n_eff, chains, max_evals, search and tolerance."""
     if len(files) > 1:
         raise InputError("that is several studies: infer one at a time")
     name, study = files[0].name, files[0].study
-    shown = out / name / "posterior"
+    shown = inference_folder(out) / name / "posterior"
     folder = shown.expanduser().absolute()  # the model runs in a folder of its own
     built = Model(bundle_model(study, files[0].path, engine), probed=False)
     coarsest_first = sorted(study.levels, key=lambda h: -abs(h - study.h_ref))
@@ -63,6 +62,8 @@ def infer_study(
         result, doubts = run_inference(model, plan, execution, bar)
     result.attrs["name"], table, terminal = name, estimate(result), Terminal()
     terminal.posterior(result, table, doubts)
+    if study.over:
+        terminal.say("The study's axes are for sweeps. This is the model under its params alone.")
     if levels := [f"{k} is h = {h:g}" for k, h in enumerate(coarsest_first[:-1])]:
         terminal.say(f"Approximation {', '.join(levels)}.")
     pictures = {}

@@ -11,10 +11,12 @@ from numpy.typing import ArrayLike
 
 from daslice.kernels.diagnostics import as_a_bound
 from daslice.kernels.errors import DasliceWarning, InputError
+from daslice.workflows.results.axes import find_point
 from daslice.workflows.results.concerns import unlike_machines
 from daslice.workflows.results.named import regrouped
 from daslice.workflows.results.reader import DRAWS, Results
 from daslice.workflows.results.traces import read_traces, select
+from daslice.workflows.store.cell_files import REMEDY
 
 
 def load(path: str | Path, *, storage_options: dict[str, Any] | None = None) -> xr.Dataset:
@@ -36,8 +38,8 @@ def load(path: str | Path, *, storage_options: dict[str, Any] | None = None) -> 
         raise InputError(no_draws_yet(results.store))
     cube = results.cube()
     if "done" in cube:
-        damaged = {text for text in cube["error"].values.flat if " is damaged (" in text}
-        for text in [*unlike_machines(cube), *sorted(damaged)[:5]]:
+        unusable = {text for text in cube["error"].values.flat if text.endswith(REMEDY)}
+        for text in [*unlike_machines(cube), *sorted(unusable)[:5]]:
             warnings.warn(text, DasliceWarning, stacklevel=2)
     return cube
 
@@ -49,12 +51,14 @@ def load_traces(
     *,
     seeds: ArrayLike | None = None,
     storage_options: dict[str, Any] | None = None,
+    **labels: Any,
 ) -> xr.Dataset:
     """The quantities (chain, draw) and states x (chain, draw, dim) of one sampler at one h.
 
     There is one chain for each of `seeds`, by default the finished ones. h defaults to h_ref, and
     `sampler` to the only one. Where the states were thinned, x is a coordinate on `state_draw`.
-    Under named priors, there is a variable for each parameter instead of x.
+    Under named priors, there is a variable for each parameter instead of x. `labels` choose a point
+    on the study's own axes, as in noise=0.1.
     """
     if seeds is not None and np.ndim(seeds) != 1:
         raise InputError(f"seeds must be a list, such as [0, 1], not {seeds!r}")
@@ -65,5 +69,6 @@ def load_traces(
         cube,
         *select(cube, sampler, h),
         None if seeds is None else np.asarray(seeds).tolist(),
+        find_point(cube, labels),
     )
     return regrouped(traces)

@@ -12,9 +12,10 @@ from daslice.figures import text_table
 from daslice.figures.optima import best_point, optima_table
 from daslice.figures.posterior import facts, posterior_table
 from daslice.figures.tables import Table, best_levels, comparison_table, results_table, show_h
+from daslice.workflows.results.axes import POINT, by_point
 
 if TYPE_CHECKING:
-    from daslice._prepare import Prepared
+    from daslice.study.prepared import Prepared
     from daslice.workflows.plan import Plan
     from daslice.workflows.status import Status
     from daslice.workflows.store.cell import Cell
@@ -67,18 +68,19 @@ class Terminal:
     def plan(self, part: "Prepared", plan: "Plan", store: "Store") -> None:
         from daslice.study.problems.logistic import WHAT_WAS_READ  # loads Numba
 
-        resumed = sum(chain.steps > 0 for chain in plan.chains)
-        size = plan.bytes_needed(len(part.model.problem.x0), len(part.model.quantities.names))
+        resumed = sum(chain.is_begun for chain in plan.chains)
+        size = plan.bytes_needed(part)
         self.say(
             f"{part.name}: {len(plan.chains):,} cells to do"
             + (f" ({resumed:,} go on from where they were)" if resumed else "")
-            + f", {plan.finished:,} finished; about {size / 1e6:,.1f} MB of disk in {store.path}"
+            + f", {plan.finished:,} finished; about {size / 1e6:,.1f} MB of disk in "
+            + store.location
         )
-        if files := list(part.model.bundle.files):
+        if files := list(part.bundle.files):
             more = f" and {len(files) - 8:,} more" * (len(files) > 8)
             self.say(f"The model sees these files: {', '.join(files[:8])}{more}")
         if part.model.problem.source:
-            self.say(f"Data: {part.model.problem.source}")
+            self.say(f"Data: {plan.manifest.data_source}")
         if read := WHAT_WAS_READ.get(part.model.problem):
             self.say(read)
         if plan.longer:
@@ -114,35 +116,40 @@ class Terminal:
             f"begun, {status.waiting:,} waiting, {len(status.failed):,} failed"
         )
         self.cells([f"{cell}: {share:.0%}" for cell, share in status.begun])
-        self.cells([f"{path} is damaged; the next run computes it anew" for path in status.damaged])
+        self.cells([f"{fault}; the next run computes it anew" for fault in status.unusable])
         self.failures(status.failed)
 
     def prediction(self, name: str, table: xr.Dataset) -> None:
+        attrs, table = table.attrs, by_point(table)
+        frame = table.to_dataframe([POINT, "sampler", "h"]).reset_index()
+        frame["who"] = [
+            f"{label} at {point}" if point else label
+            for label, point in zip(frame["sampler"], frame[POINT], strict=True)
+        ]
+        timed = frame[frame["recommended_h"].notna()]
         rows = [
             [
-                str(cell["sampler"].item()),
-                show_h(h, table),
-                f"{cell['gain'].item():.2f}",
-                f"{cell['gain_low'].item():.2f} to {cell['gain_high'].item():.2f}",
-                f"{cell['exact_evals_per_step'].item():.2f}",
-                f"{1e6 * cell['seconds_per_step'].item():,.1f}",
+                row["who"],
+                show_h(row["h"], table),
+                f"{row['gain']:.2f}",
+                f"{row['gain_low']:.2f} to {row['gain_high']:.2f}",
+                f"{row['exact_evals_per_step']:.2f}",
+                f"{1e6 * row['seconds_per_step']:,.1f}",
             ]
-            for label in table["sampler"].values
-            for h in table["h"].values
-            for cell in [table.sel(sampler=label, h=h)]
+            for row in timed.to_dict("records")
         ]
-        attrs = table.attrs
         self.say(
             f"{name}: a pilot of {attrs['steps']:,} steps a level took {attrs['seconds']:.1f} s"
         )
         headings = ["sampler", "h", "gain", "95% interval", "exact/step", "µs/step"]
         self.table(Table(headings, rows, groups=1))
-        for label, h in zip(table["sampler"].values, table["recommended_h"].values, strict=True):
+        for row in timed[timed["h"] == timed["recommended_h"]].to_dict("records"):
             advice = "no approximation: no level is clearly better"
-            if h != attrs["h_ref"]:
-                gain = table["gain"].sel(sampler=label, h=h).item()
-                advice = f"h = {show_h(h, table)}, for a predicted gain of {gain:.2f}"
-            self.say(f"Recommended for {label}: {advice}.")
+            if row["h"] != attrs["h_ref"]:
+                advice = f"h = {show_h(row['h'], table)}, for a predicted gain of {row['gain']:.2f}"
+            self.say(f"Recommended for {row['who']}: {advice}.")
+        if untimed := frame[frame["recommended_h"].isna()]["sampler"].unique().tolist():
+            self.say(f"No pilot for {', '.join(untimed)}, which cannot be run in short turns.")
 
 
 def _print(console: Console, text: str, style: str | None = None) -> None:

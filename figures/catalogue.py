@@ -7,6 +7,7 @@ import xarray as xr
 from matplotlib.figure import Figure
 
 from daslice.figures import (
+    along_axis,
     autocorrelations,
     beyond,
     bimodal,
@@ -15,7 +16,8 @@ from daslice.figures import (
     traces,
     transition,
 )
-from daslice.figures.style import SETTINGS
+from daslice.figures.style import SETTINGS, footnote
+from daslice.workflows.results.axes import at_point, axes_of, first_point
 
 Drawing = Callable[[xr.Dataset, xr.Dataset], Figure | list[Figure] | None]
 
@@ -38,13 +40,26 @@ _FOR_ANY_MODEL: dict[str, Drawing] = {
 
 def draw_all(cube: xr.Dataset, details: xr.Dataset) -> dict[str, Figure]:
     with matplotlib.rc_context(SETTINGS):
-        for drawings in (_BY_MODEL.get(cube.attrs["model"], {}), _FOR_ANY_MODEL):
-            figures: dict[str, Figure] = {}
-            for name, draw in drawings.items():
-                figures |= _pages(name, draw(cube, details))
-            if figures:
-                return figures
-    return {}
+        if not axes_of(cube):
+            own = _drawn(_BY_MODEL.get(cube.attrs["model"], {}), cube, details)
+            return own or _drawn(_FOR_ANY_MODEL, cube, details)
+        figures: dict[str, Figure] = {}
+        for axis in axes_of(cube):
+            figures |= _pages(f"efficiency_by_{axis}", along_axis.draw(cube, axis))
+        first = at_point(cube, first_point(cube))
+        for name, figure in _drawn(_FOR_ANY_MODEL, first, details).items():
+            footnote(figure, f"At {first.attrs['point']}.")
+            figures[name] = figure
+        return figures
+
+
+def _drawn(
+    drawings: dict[str, Drawing], cube: xr.Dataset, details: xr.Dataset
+) -> dict[str, Figure]:
+    figures: dict[str, Figure] = {}
+    for name, draw in drawings.items():
+        figures |= _pages(name, draw(cube, details))
+    return figures
 
 
 def _pages(name: str, drawn: Figure | list[Figure] | None) -> dict[str, Figure]:

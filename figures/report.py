@@ -16,6 +16,8 @@ from daslice.figures.optima import best_point, optima_table
 from daslice.figures.style import encode
 from daslice.figures.tables import Table
 
+_NOT_PROVENANCE = ("name", "concerns", "statistics")
+
 
 def render_report(
     cube: xr.Dataset,
@@ -76,10 +78,10 @@ def _render(template: str, pictures: Mapping[str, bytes], **values: Any) -> str:
 
 
 def _provenance(cube: xr.Dataset) -> dict[str, str]:
-    facts = {key: value for key, value in cube.attrs.items() if key not in ("name", "concerns")}
+    facts = {key: value for key, value in cube.attrs.items() if key not in _NOT_PROVENANCE}
     if "cpu_model" in cube:
         facts["processors"] = "; ".join(sorted(set(cube["cpu_model"].values.flat) - {""}))
-    for key in facts.keys() & {"study", "methods", "model_sha256", "versions"}:
+    for key in facts.keys() & {"study", "methods", "over", "model_sha256", "versions"}:
         entries = json.loads(facts[key]).items()
         facts[key] = "\n".join(f"{k} = {json.dumps(v, ensure_ascii=False)}" for k, v in entries)
     return {

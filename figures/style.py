@@ -60,9 +60,9 @@ def kind_title(part: xr.Dataset) -> str:
 
 
 def footnote(figure: Figure, *sentences: str) -> None:
-    figure.supxlabel(
-        literal(" ".join(filter(None, sentences))), fontsize=6.5, color=GREY, wrap=True
-    )
+    """Adds to what the figure has."""
+    text = " ".join(filter(None, [figure.get_supxlabel(), *map(literal, sentences)]))
+    figure.supxlabel(text, fontsize=6.5, color=GREY, wrap=True)
 
 
 def data_note(cube: xr.Dataset) -> str:

@@ -1,17 +1,20 @@
 """Results as text, for the terminal and the report."""
 
+import json
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
 
+from daslice.workflows.results.axes import POINT, axes_of, by_point, has_quantity
 from daslice.workflows.results.baseline import at_baseline
 
 WHY_COSTS_DIFFER = (
     "The paper's cost model pays for every evaluation in full, at its time in NumPy. The measured "
     "times are the compiled engine's, whose evaluations are so cheap that there is less to save."
 )
+_MOST_SENTENCES = 24
 
 
 class Table(NamedTuple):
@@ -71,13 +74,21 @@ def pooled(cube: xr.Dataset) -> xr.Dataset:
 
 
 def results_table(cube: xr.Dataset) -> Table:
-    named = ["quantity"] if "quantity" in cube.dims else []
-    order, paper = ["sampler", *named, "h"], in_paper_costs(cube)
-    frame = pooled(cube).to_dataframe(order).reset_index()
+    """A row for each point, sampler, quantity and level."""
+    groups = [*([POINT] if axes_of(cube) else []), "sampler"]
+    groups += ["quantity"] if "quantity" in cube.dims else []
+    cube = by_point(cube)
+    order = list(dict.fromkeys([POINT, *groups, "h"]))
+
+    def records(table: xr.Dataset) -> list[Any]:
+        frame = table.assign(is_there=has_quantity(cube)).to_dataframe(order).reset_index()
+        return frame[frame["is_there"]].to_dict("records")
+
+    own = list(json.loads(cube.attrs.get("statistics", "{}")))
+    means = {f"own {name}": cube[name].mean("seed") for name in own}
     rows = [
         [
-            row["sampler"],
-            *(row[key] for key in named),
+            *(row[key] for key in groups),
             show_h(row["h"], cube),
             f"{row['seeds']}/{cube.sizes['seed']}",
             with_error(row["mean"], row["mcse"]),
@@ -85,16 +96,19 @@ def results_table(cube: xr.Dataset) -> Table:
             number(row["r_hat"], ".3f"),
             number(row["exact"], ".2f"),
             number(row["microseconds"], ",.1f"),
+            *(number(row[key], ".4g") for key in means),
             _gain(row),
         ]
-        for row in frame.to_dict("records")
+        for row in records(pooled(cube).assign(means))
     ]
-    measures = ["seeds", "mean", "n_eff", "R-hat", "exact/step", "µs/step", "rel. efficiency"]
-    if paper is not None:
-        measures[-1:] = ["efficiency, measured", "efficiency, paper's costs"]
-        modelled = pooled(paper).to_dataframe(order).to_dict("records")
+    measures = ["seeds", "mean", "total n_eff", "R-hat", "exact/step", "µs/step", *own]
+    gains = ["rel. efficiency"]
+    if (paper := in_paper_costs(cube)) is not None:
+        gains = ["efficiency, measured", "efficiency, paper's costs"]
+        modelled = records(pooled(paper))
         rows = [[*row, _gain(other)] for row, other in zip(rows, modelled, strict=True)]
-    return Table([*order, *measures], rows, 1 + len(named))
+    titles = ["point" if key == POINT else key for key in groups]
+    return Table([*titles, "h", *measures, *gains], rows, len(groups))
 
 
 def _gain(row: dict[str, float]) -> str:
@@ -114,23 +128,26 @@ def best_levels(cube: xr.Dataset) -> list[str]:
 
 
 def _best_levels(cube: xr.Dataset, costs: str) -> list[str]:
-    summary, lines = pooled(cube.isel(quantity=0, missing_dims="ignore")), []
-    quantity = first_quantity(cube)
-    for label, baseline in zip(cube["sampler"].values, cube["baseline"].values, strict=True):
-        gains = summary["gain"].sel(sampler=label).dropna("h")
-        if gains.size < 2:
-            continue
-        best = summary.sel(sampler=label, h=gains.idxmax())
-        h, gain, error = (best[key].item() for key in ("h", "gain", "gain_error"))
-        lead = f"Best h for {label}, judged by {quantity}{costs}:"
+    summary = pooled(by_point(cube).isel(quantity=0, missing_dims="ignore"))
+    frame = summary.to_dataframe([POINT, "sampler", "h"]).reset_index().dropna(subset="gain")
+    quantity, lines = first_quantity(cube), []
+    compared = [
+        group for group in frame.groupby([POINT, "sampler"], sort=False) if len(group[1]) > 1
+    ]
+    for (point, label), levels in compared[:_MOST_SENTENCES]:
+        best = levels.loc[levels["gain"].idxmax()]
+        h, gain, error = best["h"], best["gain"], best["gain_error"]
+        lead = f"Best h for {label}{f' at {point}' if point else ''}, judged by {quantity}{costs}:"
         if h == cube.attrs["h_ref"]:
             lines.append(f"{lead} none, no approximation pays.")
         else:
             doubt = "" if gain * (1 - 2 * error) > 1 else " That is within the noise."
             lines.append(
                 f"{lead} {show_h(h, cube)}, {with_error(gain, gain * error)} times as "
-                f"efficient as plain {baseline}.{doubt}"
+                f"efficient as plain {best['baseline']}.{doubt}"
             )
+    if len(compared) > _MOST_SENTENCES:
+        lines.append(f"The table has the other {len(compared) - _MOST_SENTENCES:,}.")
     return lines
 
 

@@ -40,6 +40,9 @@ class ChainSpec:
         if self.method.learns_correction and len(taps := taps_of(self.target.levels)) > 1:
             object.__setattr__(self, "target", replace(self.target, levels=taps, taps=taps))
 
+    def start(self, snapshot: Arrays | None = None) -> "Chain":
+        return Chain(self, snapshot)
+
 
 class Chain:
     def __init__(self, spec: ChainSpec, snapshot: Arrays | None = None) -> None:

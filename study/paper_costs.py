@@ -22,8 +22,12 @@ _SECONDS, _SECONDS_A_TURN, _LEAST_TURNS = 1.5, 0.005, 5
 
 def has_paper_costs(part: Prepared) -> bool:
     """Whether this is the study of Figure 3 or 4, and its own times are not those of the paper."""
-    bundle = part.model.bundle
-    return bundle.module in _MODELS and bundle.engine == "compiled" and part.compared_in is None
+    is_papers = part.bundle.module in _MODELS and not part.study.over and part.compared_in is None
+    return is_papers and part.bundle.engine == "compiled" and bool(_built_in_methods(part))
+
+
+def _built_in_methods(part: Prepared) -> list[Method]:
+    return list(filter(None, (part.study.variant(label).method for label in part.study.samplers)))
 
 
 def numpy_costs(part: Prepared, levels: list[float]) -> list[float]:
@@ -32,8 +36,8 @@ def numpy_costs(part: Prepared, levels: list[float]) -> list[float]:
     An approximation gets all of a delayed chain's time that its exact evaluations do not explain.
     Timed alone it would seem cheaper, since a chain's levels compete for the processor's cache.
     """
-    model, h_ref = Model(replace(part.model.bundle, engine="numpy"), probed=False), part.study.h_ref
-    first = part.study.variant(part.study.samplers[0]).method
+    model, h_ref = Model(replace(part.bundle, engine="numpy"), probed=False), part.study.h_ref
+    first = _built_in_methods(part)[0]
     method = Method(first.sampler, min(first.width, 1.0))  # without adaptation, pCN takes no more
     with model.active(), threadpool_limits(1):
         x0 = model.problem.x0

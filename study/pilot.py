@@ -6,15 +6,16 @@ direction of x behind a fast one, which is just what a biased approximation make
 """
 
 import time
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from daslice.kernels.arrays import Array
-from daslice.kernels.chain import Chain, ChainSpec
+from daslice.kernels.outside import AnyChain
 from daslice.study.model.built import Model
-from daslice.study.spec import Study
+from daslice.study.spec import Study, Variant
 
 BATCHES = 20
 _RESAMPLES = 400
@@ -32,19 +33,25 @@ class Prediction(NamedTuple):
     seconds: float  # what the pilot cost
 
 
-def predict_gains(model: Model, study: Study, label: str, steps: int, seed: int) -> Prediction:
-    began, variant = time.perf_counter(), study.variant(label)
-    clock = f"{study.clock or model.default_clock}_time"
+def predict_gains(
+    model: Model,
+    study: Study,
+    variant: Variant,
+    step: Callable[..., Any] | None,
+    steps: int,
+    seed: int,
+) -> Prediction:
+    """Of a built-in sampler, or of the user's `step`."""
+    began, clock = time.perf_counter(), f"{study.clock or model.default_clock}_time"
 
-    def chain(h: float, x0: Array, burn_in: int) -> Chain:
-        target = model.target(variant.levels(h, study.h_ref), variant.method)
-        entropy = (seed, study.levels.index(h), burn_in)
-        return Chain(ChainSpec(target, variant.method, x0, entropy, burn_in, model.quantities))
+    def chain(h: float, x0: Array, burn_in: int) -> AnyChain:
+        levels, entropy = variant.levels(h, study.h_ref), (seed, study.levels.index(h), burn_in)
+        return model.chain_spec(variant, step, levels, x0, entropy, burn_in).start()
 
     # One plain burn-in finds the bulk for all levels. An adaptive chain also needs its own.
     warm = chain(study.h_ref, model.problem.x0, min(study.burn_in, max(steps, 1000)))
     warm.advance(1)
-    own_burn_in = warm.steps - 1 if variant.method.adapt else 0
+    own_burn_in = warm.steps - 1 if variant.method and variant.method.adapt else 0
     chains = [chain(h, warm.x, own_burn_in) for h in study.levels]
     batch = max(2, steps // BATCHES)
     size = 1 + min(len(warm.x), _MAX_COORDINATES, steps // _STEPS_A_COORDINATE)

@@ -9,11 +9,11 @@ from typing import Any
 
 from daslice.kernels.errors import InputError, option
 from daslice.kernels.inputs import suggest
+from daslice.study import figure4
 from daslice.study.spec import Study, parse_study
 
 PRESETS = Path(__file__).parent / "presets"
 BUILT_IN = ("bimodal", "inverse", "logistic", "paper", "beyond", "membrane")
-_TAKES_DATA = "daslice.study.problems.logistic:build"
 
 
 @dataclass(frozen=True)
@@ -49,7 +49,7 @@ def read_studies(
                     "keys to override"
                 )
             own = _merge(own, at_paper_scale)
-        if data is not None and (not is_group or own["model"] == _TAKES_DATA):
+        if data is not None and (not is_group or own["model"] == figure4.MODEL):
             own = _merge(own, {"params": {"data": str(Path(data).absolute())}})
         study = parse_study(_merge(own, overrides), name if built_in else str(source))
         where = None if built_in else path.parent.resolve() / path.name

@@ -13,13 +13,15 @@ from threadpoolctl import threadpool_limits
 
 from daslice.kernels.arrays import Array, Arrays
 from daslice.kernels.chain import Chain, ChainSpec, join
+from daslice.kernels.outside import AnyChain
 from daslice.kernels.target.failures import advise_if_evaluating, with_failures
 from daslice.workflows.cluster.evaluator import Evaluator
 from daslice.workflows.cluster.inside import Raised
 from daslice.workflows.cluster.pieces import GuardedChain, Order
-from daslice.workflows.cluster.segment import Segment, advance_chain
+from daslice.workflows.cluster.segment import Errand, Segment, advance_chain
 from daslice.workflows.cluster.shared_status import SharedStatus
 from daslice.workflows.cluster.stragglers import Stragglers
+from daslice.workflows.cluster.tasks import TaskName
 
 _SECONDS_A_PIECE, _SECONDS_A_TASK = 0.2, 2.0
 
@@ -36,14 +38,6 @@ class Made:
     def result(self) -> tuple[Arrays, dict[str, Any]]:
         self.traces = [trace := join(self.traces)]
         return trace, with_failures(self.costs, self.snapshot or {}, trace["x"])
-
-
-@dataclass(frozen=True)
-class _Numbered:
-    index: int
-
-    def spec(self, specs: list[ChainSpec]) -> ChainSpec:
-        return specs[self.index]
 
 
 class Chains:
@@ -68,9 +62,10 @@ class Chains:
         answers: queue.SimpleQueue[tuple[int, Future[Segment]]] = queue.SimpleQueue()
 
         def submit(index: int) -> None:
-            order = pickle.dumps(Order(_Numbered(index), self._draws, rejects=self._rejects))
-            task = order, self.made[index].snapshot, _SECONDS_A_TASK, self._rejects
-            future = evaluator.steer(advance_chain, *task, f"chain {index}")
+            order = pickle.dumps((index, Order(self._draws, rejects=self._rejects)))
+            errand = Errand(order, f"chain {index}", self._rejects)
+            task = errand, self.made[index].snapshot, _SECONDS_A_TASK
+            future = evaluator.steer(advance_chain, *task, name=TaskName("sample", errand.label))
             future.add_done_callback(lambda done: answers.put((index, done)))
 
         for index in range(len(self.made)):
@@ -89,9 +84,9 @@ class Chains:
             else:
                 unfinished -= 1
 
-    def _start_here(self, index: int) -> tuple[Chain, Callable[[float], tuple[Any, ...]]]:
+    def _start_here(self, index: int) -> tuple[AnyChain, Callable[[float], tuple[Any, ...]]]:
         if self._rejects:
-            order = Order(_Numbered(index), self._draws, rejects=True)
+            order = Order(self._draws, rejects=True)
             guarded = GuardedChain(self._specs[index], order, None, SharedStatus(-1), None)
 
             def advance_guarded(seconds: float) -> tuple[Any, ...]:

@@ -2,13 +2,14 @@
 
 from dataclasses import dataclass
 
-import numpy as np
 import xarray as xr
 
-from daslice.study.spec import Study, parse_study
+from daslice.study.spec import Study
 from daslice.workflows.plan import make_plan
+from daslice.workflows.results.concerns import concerns
+from daslice.workflows.results.cube import grid_of
 from daslice.workflows.results.reader import Results
-from daslice.workflows.store.cell import Cell, cells_of
+from daslice.workflows.store.cell import Cell, Grid
 
 
 @dataclass(frozen=True)
@@ -17,33 +18,33 @@ class Status:
     begun: list[tuple[Cell, float]]  # with the share of their steps that is stored
     waiting: int
     failed: list[tuple[Cell, str]]
-    damaged: list[str]
+    unusable: list[str]
 
 
 def failed_cells(cube: xr.Dataset, study: Study | None = None) -> list[tuple[Cell, str]]:
     """The cells with an error; only those that `study` asks for, if it is given."""
-    samplers, levels, seeds = (cube[dim].values.tolist() for dim in ("sampler", "h", "seed"))
-    errors = cube["error"].values
-    failed = [
-        (Cell(samplers[i], levels[j], seeds[k]), errors[i, j, k])
-        for i, j, k in np.argwhere(errors != "")
-    ]
+    errors = cube["error"].transpose(*cube["done"].dims).values.flat
+    failed = [pair for pair in zip(grid_of(cube).cells(), errors, strict=True) if pair[1]]
     if study is None or not failed:
         return failed
-    wanted = set(cells_of(study))
+    wanted = set(Grid.of(study).cells())
     return [(cell, error) for cell, error in failed if cell in wanted]
+
+
+def warnings_of(cube: xr.Dataset, study: Study | None = None) -> list[str]:
+    """The first failures, and the reasons not to trust the rest."""
+    failures = [f"{cell} failed: {error}" for cell, error in failed_cells(cube, study)]
+    return [*failures[:5], *concerns(cube)]
 
 
 def read_status(results: Results) -> Status:
     """Checks every file of the cells that the last run asked for."""
     cube = results.cube()
-    failed = failed_cells(cube)
-    manifest = results.store.manifest() if results.store and results.has_cells else None
+    failed, manifest = failed_cells(cube), results.manifest()
     if results.store is None or manifest is None:
         return Status(cube, [], int((~cube["done"] & (cube["error"] == "")).sum()), failed, [])
-    study = parse_study(manifest["study"], str(results.store.manifest_path))
-    plan, excluded = make_plan(results.store, study), {cell for cell, _ in failed}
+    plan, excluded = make_plan(results.store, manifest), {cell for cell, _ in failed}
     chains = [chain for chain in plan.chains if chain.cell not in excluded]
-    begun = [(c.cell, c.steps / (study.burn_in + plan.draws(c))) for c in chains if c.steps]
-    damaged = [f"{path.parent.name}/{path.name}" for path in plan.damaged]
-    return Status(cube, begun, len(chains) - len(begun), failed, damaged)
+    begun = [(chain.cell, chain.steps / plan.steps(chain)) for chain in chains if chain.is_begun]
+    unusable = [f"{path.parent.name}/{path.name} {fault}" for path, fault in plan.unusable.items()]
+    return Status(cube, begun, len(chains) - len(begun), failed, unusable)

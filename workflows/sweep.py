@@ -2,7 +2,6 @@
 
 import heapq
 import math
-import pickle
 import queue
 from collections import deque
 from collections.abc import Iterator
@@ -11,13 +10,12 @@ from contextlib import suppress
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from daslice.kernels.chain import ChainSpec, join
-from daslice.kernels.method import Method
-from daslice.kernels.target.by_name import in_users_units
-from daslice.study.model.built import Model
+from daslice.kernels.chain import join
+from daslice.study.prepared import Prepared
+from daslice.workflows.cell_job import errand_for
 from daslice.workflows.cluster.evaluator import Evaluator
-from daslice.workflows.cluster.pieces import Order
-from daslice.workflows.cluster.segment import Segment, advance_chain
+from daslice.workflows.cluster.segment import Errand, Segment, advance_cell
+from daslice.workflows.cluster.tasks import TaskName
 from daslice.workflows.cluster.where import WorkerLost
 from daslice.workflows.plan import Plan
 from daslice.workflows.store.folder import Store
@@ -35,34 +33,19 @@ class Progress(NamedTuple):
 @dataclass(slots=True)
 class _Job:
     chain: StoredChain
-    draws: int
+    errand: Errand
     thin: int
-    steps_left: int
-    seconds: float = _FIRST_SECONDS
-    seconds_a_step: float = math.nan
+    seconds: float = _FIRST_SECONDS  # that its next segment may take
+    seconds_spent: float = 0.0
+    seconds_left: float | None = None  # once it has been timed
     priority: float = math.inf
 
 
-@dataclass(frozen=True)
-class _CellRecipe:
-    levels: list[float]
-    method: Method
-    entropy: tuple[int, ...]
-    burn_in: int
-
-    def spec(self, model: Model) -> ChainSpec:
-        target, x0 = model.target(self.levels, self.method), model.problem.x0
-        return ChainSpec(target, self.method, x0, self.entropy, self.burn_in, model.quantities)
-
-
 class Sweep:
-    """Chooses which chain goes next, and for how long. The evaluator's subject is `model`."""
+    """Chooses which chain goes next, and for how long. The evaluator's subject is `part`'s code."""
 
-    def __init__(
-        self, store: Store, name: str, plan: Plan, model: Model, evaluator: Evaluator
-    ) -> None:
-        self._store, self._name, self._plan, self._model = store, name, plan, model
-        self._evaluator = evaluator
+    def __init__(self, store: Store, plan: Plan, part: Prepared, evaluator: Evaluator) -> None:
+        self._store, self._plan, self._part, self._evaluator = store, plan, part, evaluator
         self._untried = deque(plan.chains)
         self._begun: list[tuple[float, int, _Job]] = []  # a heap, longest first
         self._running: dict[Future[Segment], _Job] = {}
@@ -83,23 +66,18 @@ class Sweep:
             yield self._progress()
 
     def _new_job(self, chain: StoredChain) -> _Job:
-        study, draws = self._plan.study, self._plan.draws(chain)
-        thin = max(chain.thin, study.thinning(draws, len(self._model.problem.x0)))
-        return _Job(chain, draws, thin, study.burn_in + draws - chain.steps)
+        part, cell = self._part, chain.cell
+        draws = self._plan.steps(chain) - part.study.burn_in
+        thin = max(chain.thin, part.study.thinning(draws, part.facts_at(cell.point).dim))
+        return _Job(chain, errand_for(part, self._plan.manifest.name, cell, draws, thin), thin)
 
     def _submit(self, job: _Job) -> None:
-        study, cell = self._plan.study, job.chain.cell
-        variant = study.variant(cell.sampler)
-        levels, rejects = variant.levels(cell.h, study.h_ref), study.on_failure == "reject"
-        recipe = _CellRecipe(levels, variant.method, cell.entropy(self._name), study.burn_in)
-        shown = study.timeout is not None or not self._model.bundle.is_built_in
         future = self._evaluator.steer(
-            advance_chain,
-            pickle.dumps(Order(recipe, job.draws, job.thin, rejects, shown)),
+            advance_cell,
+            job.errand,
             job.chain.snapshot(),
-            min(job.seconds, study.checkpoint_seconds),
-            rejects,
-            str(cell),
+            min(job.seconds, self._part.study.checkpoint_seconds),
+            name=TaskName(f"{self._part.name}-{job.chain.cell.sampler}", job.errand.label),
             priority=job.priority,
         )
         self._running[future] = job
@@ -111,38 +89,34 @@ class Sweep:
             segment = future.result()
         except WorkerLost as error:
             segment = Segment(None, error=error)
-        timed = not math.isnan(job.seconds_a_step)
-        self._seconds_known_left -= job.seconds_a_step * job.steps_left if timed else 0.0
-        self._timed += not timed
-        if segment.traces:
-            self._store_steps(job, segment)
-        if segment.error is not None:
-            self._store.record_failure(
-                job.chain.cell, in_users_units(str(segment.error), self._model.parameters)
-            )
-        if segment.error is not None or job.steps_left == 0:
+        chain, steps_before, is_first = job.chain, job.chain.steps, job.seconds_left is None
+        self._timed += is_first
+        self._seconds_known_left -= job.seconds_left or 0.0
+        self._seconds_spent += segment.seconds
+        job.seconds_spent += segment.seconds
+        self._keep(job, segment)
+        if segment.error is not None or segment.is_last:
             self._finished += 1
             return
-        self._seconds_known_left += job.seconds_a_step * job.steps_left
-        job.priority = job.priority if timed else job.seconds_a_step * job.steps_left
+        steps, steps_left = chain.steps - steps_before, self._plan.steps(chain) - chain.steps
+        # Where no step shows the pace, the best guess is that half of the time is spent.
+        job.seconds_left = segment.seconds * steps_left / steps if steps else job.seconds_spent
+        self._seconds_known_left += job.seconds_left
+        job.priority = job.seconds_left if is_first else job.priority
         job.seconds = min(6 * job.seconds, 1e6)
         heapq.heappush(self._begun, (-job.priority, id(job), job))
 
-    def _store_steps(self, job: _Job, segment: Segment) -> None:
-        chain, steps = job.chain, segment.steps - job.chain.steps
-        assert segment.snapshot is not None
-        job.steps_left -= steps
-        job.seconds_a_step = segment.seconds / max(steps, 1)
-        self._seconds_spent += segment.seconds
-        self._store.clear_failure(chain.cell)
-        if job.steps_left == 0:
-            found = segment.costs.get("doubts", [])
-            if parameters := self._model.parameters:
-                found = [*found, *parameters.doubts(segment.snapshot["state"][: parameters.dim])]
-                segment.costs["doubts"] = [in_users_units(text, parameters) for text in found]
-            chain.finish(join(segment.traces), job.thin, segment.snapshot, segment.costs)
-        elif steps:
-            chain.checkpoint(join(segment.traces), job.thin, segment.snapshot)
+    def _keep(self, job: _Job, segment: Segment) -> None:
+        chain = job.chain
+        if segment.traces:
+            assert segment.snapshot is not None
+            self._store.clear_failure(chain.cell)
+            if segment.is_last:
+                chain.finish(join(segment.traces), job.thin, segment.snapshot, segment.costs)
+            else:
+                chain.checkpoint(join(segment.traces), job.thin, segment.snapshot)
+        if segment.error is not None:
+            self._store.record_failure(chain.cell, str(segment.error))
 
     def _progress(self) -> Progress:
         known = self._seconds_spent + self._seconds_known_left

@@ -42,6 +42,8 @@ CASES: dict[Mechanism, list[tuple[str, str]]] = {
     "trajectories": [("outputs", "membrane")],
 }
 assert set(CASES) == set(get_args(Mechanism)) - {"exact"}  # the last resort is not optional
+# Without these, a run would take hours to reach the usual budget.
+BUDGETS = {"coarse": 7_000, "trajectories": 7_000}
 
 
 def method_name(method: str, mechanism: str) -> str:
@@ -51,7 +53,8 @@ def method_name(method: str, mechanism: str) -> str:
 def register(method: str, mechanism: str) -> str:
     """The field's method with one mechanism off, and the levels' speeds fixed."""
     settings = Settings(() if mechanism == NOTHING else (mechanism,), level_speeds=(16.0,) * 3)
-    run = partial(METHODS[method].run, _settings=settings)
+    budget = {"max_evals": BUDGETS[mechanism]} if mechanism in BUDGETS else {}
+    run = partial(METHODS[method].run, _settings=settings, **budget)
     METHODS[method_name(method, mechanism)] = Method(run)
     return method_name(method, mechanism)
 

@@ -2,7 +2,6 @@
 
 import functools
 import hashlib
-import os
 import pickle
 import re
 import zlib
@@ -13,8 +12,9 @@ from typing import Any
 
 import llvmlite.binding
 import numba
-import platformdirs
 from numba.core import caching, serialize
+
+from daslice.kernels.user_cache import cache_folder
 
 _HOLDS_COMPILED_CODE = re.compile(rb"numba|engine\.jit|CompiledFunction")
 
@@ -83,5 +83,4 @@ def _folder() -> Path:
         text = source.read_bytes()
         if _HOLDS_COMPILED_CODE.search(text):
             digest.update(text)
-    root = os.environ.get("DASLICE_CACHE_DIR") or platformdirs.user_cache_dir("daslice")
-    return Path(root, digest.hexdigest()[:16]).absolute()
+    return cache_folder() / digest.hexdigest()[:16]

@@ -12,9 +12,9 @@ def users_traceback(error: BaseException) -> str:
     return "".join(traceback.format_list([f for f in frames if not _is_machinery(f.filename)]))
 
 
-def describe(error: BaseException) -> str:
+def describe(error: BaseException, owner: str = "model") -> str:
     lines = users_traceback(error) + "".join(traceback.format_exception_only(error))
-    return f"the model raised an error:\n{lines.rstrip()}"
+    return f"the {owner} raised an error:\n{lines.rstrip()}"
 
 
 def _is_machinery(filename: str) -> bool:

@@ -12,13 +12,13 @@ MAX_BYTES = 2**29
 
 def collect_files(
     root: Path,
-    module: str,
+    module: str | None,
     patterns: Iterable[str],
     params: Mapping[str, Any],
     study_file: Path | None,
 ) -> dict[str, Path]:
     """The model's files by their path below `root`. Others beside them are not part of it."""
-    pending = [*_modules(root, module), *_named_files(root, _strings(params))]
+    pending = [*(_modules(root, module) if module else ()), *_named_files(root, _strings(params))]
     for pattern in patterns:
         matches = _matches(root, "*" if pattern == "." else pattern)
         if not matches:

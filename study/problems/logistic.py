@@ -36,6 +36,7 @@ def build(
     prior_sd: float = 0.1,
     shuffle_seed: int = 0,
     engine: str = "compiled",
+    stand_in_rows: int = stand_in.ROWS,
 ) -> Problem:
     if not isinstance(prior_sd, int | float) or not 0 < prior_sd < math.inf:
         raise InputError(f"params.prior_sd must be positive, not {prior_sd!r}")
@@ -61,7 +62,9 @@ def build(
         stand_in.POSITIVE,
         stand_in.FEATURES,
     ):
-        (values, is_positive), source = stand_in.generate(), stand_in.SOURCE
+        check_count("params.stand_in_rows", stand_in_rows, 10, 100 * stand_in.ROWS)
+        values, is_positive = stand_in.generate(stand_in_rows)
+        source = stand_in.source(len(values))
     else:
         raise InputError(
             f"params.label, positive and features describe a table: give it with {option('data')}"

@@ -12,7 +12,7 @@ from daslice.kernels.arrays import Array
 SOURCE = "generated stand-in, not the City Types data"
 LABEL, POSITIVE = "Type", "Residential"
 FEATURES = ("CO", "NO2", "SO2", "O3", "PM2.5", "PM10")
-ROWS_A_CLASS = 26_352
+ROWS = 52_704
 
 # Means, standard deviations and factor loadings.
 _INDUSTRIAL = (
@@ -27,12 +27,16 @@ _RESIDENTIAL = (
 )
 
 
-def generate() -> tuple[Array, NDArray[np.bool_]]:
-    """The features, and whether each row is residential."""
+def source(rows: int) -> str:
+    return SOURCE if rows == ROWS else f"{SOURCE}, and of {rows:,} rows instead of {ROWS:,}"
+
+
+def generate(rows: int = ROWS) -> tuple[Array, NDArray[np.bool_]]:
+    """The features, and whether each row is residential. Each class has half of the rows."""
     generator, classes = np.random.default_rng(2024), []
     for mean, sd, loading in np.array([_INDUSTRIAL, _RESIDENTIAL]):
-        noise = generator.standard_normal((ROWS_A_CLASS, 1 + len(FEATURES)))
+        noise = generator.standard_normal((rows // 2, 1 + len(FEATURES)))
         normal = noise[:, :1] * loading + noise[:, 1:] * np.sqrt(1 - loading**2)
         log_variance = np.log1p((sd / mean) ** 2)
         classes.append(mean * np.exp(np.sqrt(log_variance) * normal - log_variance / 2))
-    return np.concatenate(classes), np.repeat([False, True], ROWS_A_CLASS)
+    return np.concatenate(classes), np.repeat([False, True], rows // 2)

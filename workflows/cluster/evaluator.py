@@ -14,9 +14,11 @@ import cloudpickle
 from daslice.kernels.errors import SweepError
 from daslice.study.model.built import Model
 from daslice.study.model.copies import pickle_by_value
+from daslice.study.model.study_code import PackedStudy
 from daslice.workflows.cluster.fork_server import ForkServer
 from daslice.workflows.cluster.inside import Raised, Shipment
 from daslice.workflows.cluster.processes import Processes, answer, evaluate_once
+from daslice.workflows.cluster.tasks import TaskName
 from daslice.workflows.cluster.where import Where
 
 if TYPE_CHECKING:
@@ -51,14 +53,21 @@ class Evaluator:
         """Run job(subject, *args). The future raises the job's error, `Crashed` or `TimedOut`."""
         pickled, imports = self._pickled(job)
         call = (pickled, cloudpickle.dumps(args)), label, imports
-        return self._send(evaluate_once, call, 0.0, pickle.loads)
+        return self._send(evaluate_once, call, 0.0, TaskName("likelihood", label), pickle.loads)
 
-    def steer(self, steer: Callable[..., Any], *args: Any, priority: float = 0.0) -> "Future[Any]":
+    def steer(
+        self, steer: Callable[..., Any], *args: Any, name: TaskName, priority: float = 0.0
+    ) -> "Future[Any]":
         """Run steer(process, *args) beside a `ModelProcess`, whose crashes it survives."""
-        return self._send(steer, args, priority, lambda result: result)
+        return self._send(steer, args, priority, name, lambda result: result)
 
     def _send(
-        self, steer: Callable[..., Any], args: Any, priority: float, read: Callable[[Any], Any]
+        self,
+        steer: Callable[..., Any],
+        args: Any,
+        priority: float,
+        name: TaskName,
+        read: Callable[[Any], Any],
     ) -> "Future[Any]":
         future: Future[Any] = Future()
 
@@ -74,7 +83,7 @@ class Evaluator:
                 except Exception as error:
                     future.set_exception(error)
 
-        sent = self._pool.submit(pickle.dumps((steer, args)), priority)
+        sent = self._pool.submit(pickle.dumps((steer, args)), priority, name)
         future.add_done_callback(lambda _: future.cancelled() and sent.cancel())
         sent.add_done_callback(settle)
         return future
@@ -89,7 +98,7 @@ class LocalPool:
         self.slots, self.room = slots, 2 * slots
         self._processes, self._threads = processes, ThreadPoolExecutor(slots, "daslice")
 
-    def submit(self, request: bytes, priority: float) -> "Future[Any]":
+    def submit(self, request: bytes, priority: float, name: TaskName) -> "Future[Any]":
         try:
             return self._threads.submit(answer, self._processes, request)
         except RuntimeError:  # after `close`
@@ -111,12 +120,12 @@ def open_evaluator(
     threads: int | None = None,
     note: Callable[[str], None] = tell,
 ) -> Iterator[Evaluator]:
-    """`subject` is a study's `Model`, or any object, which travels by value.
+    """`subject` is a `PackedStudy`, one `Model`, or any object, which travels by value.
 
     `timeout` limits each evaluation. `threads` limits the OpenMP and BLAS threads of each process;
     None leaves them. Leaving the context ends the processes and all that they have started.
     """
-    shipment = _shipment(subject, threads)
+    shipment = shipment_of(subject, threads)
     with ExitStack() as stack:
         pool: LocalPool | DaskPool
         if where.is_local:
@@ -131,11 +140,10 @@ def open_evaluator(
         yield Evaluator(pool)
 
 
-def _shipment(subject: Any, threads: int | None) -> Shipment:
-    if isinstance(subject, Model):
-        return Shipment(
-            pickle.dumps((subject.bundle, subject.probe)), True, threads, Model.__module__
-        )
+def shipment_of(subject: Any, threads: int | None) -> Shipment:
+    if isinstance(subject, Model | PackedStudy):
+        packed = subject.packed() if isinstance(subject, Model) else subject
+        return Shipment(pickle.dumps(packed), True, threads, PackedStudy.__module__)
     pickled, imports = _packed(subject)
     return Shipment(pickled, False, threads, imports)
 

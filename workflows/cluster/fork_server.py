@@ -5,7 +5,9 @@ import socket
 import subprocess
 import sys
 import threading
-from contextlib import suppress
+from collections import Counter
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 
 _THREAD_VARIABLES = (
     *(f"{library}_NUM_THREADS" for library in ("OMP", "OPENBLAS", "MKL", "BLIS")),
@@ -16,6 +18,7 @@ _SERVER = (
     "__import__('daslice.workflows.cluster.supervisor', fromlist=['_'])"
     ".serve(int(descriptor), scratch)"
 )
+_SECONDS_KEPT_WARM = 60  # for the next task or run, such as the next part of a group
 
 
 class ForkServer:
@@ -70,3 +73,29 @@ class ForkServer:
             server.wait()
             requests.close()
             self._running = None
+
+
+_WARM: dict[tuple[int, str], ForkServer] = {}  # by the id of their owner, which may itself fork
+_USERS: Counter[ForkServer] = Counter()
+_TIMERS: dict[ForkServer, threading.Timer] = {}
+_WARM_LOCK = threading.Lock()
+
+
+@contextmanager
+def warm_server(scratch: str) -> Iterator[ForkServer]:
+    """The one that a worker's tasks share. It ends when it has had no user for a while."""
+    with _WARM_LOCK:
+        server = _WARM.setdefault((os.getpid(), scratch), ForkServer(scratch))
+        _USERS[server] += 1
+        if server in _TIMERS:
+            _TIMERS.pop(server).cancel()
+    try:
+        yield server
+    finally:
+        with _WARM_LOCK:
+            _USERS[server] -= 1
+            if not _USERS[server]:
+                # Closed under a new user, it would only start again.
+                _TIMERS[server] = timer = threading.Timer(_SECONDS_KEPT_WARM, server.close)
+                timer.daemon = True
+                timer.start()

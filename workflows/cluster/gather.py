@@ -17,6 +17,7 @@ from distributed import Client, KilledWorker
 from daslice.kernels.errors import SweepError
 from daslice.workflows.cluster import worker
 from daslice.workflows.cluster.inside import Shipment
+from daslice.workflows.cluster.tasks import TaskName, portable
 from daslice.workflows.cluster.watch import ClusterWatch
 from daslice.workflows.cluster.where import WorkerLost
 
@@ -25,8 +26,6 @@ _TASKS_TO_GROW_ON = 200  # an adaptive cluster asks for as many workers as it se
 _MOST_LOST_TASKS = 3
 _SECONDS_BETWEEN_LOOKS = 0.5
 _DELIVERY_SECONDS, _GOODBYE_SECONDS = 600, 8
-# Source text, since a worker without daslice shuts down on a function that it cannot import.
-_SERVE = "__import__('daslice.workflows.cluster.worker', fromlist=['_']).serve(token, request)"
 
 
 class DaskPool:
@@ -42,8 +41,9 @@ class DaskPool:
     ) -> None:
         self._client, self._watch = client, ClusterWatch(client, wait, note)
         self._delivery = pickle.dumps((shipment, timeout))
-        # Dask would answer a key that it has seen before with the old result.
-        self._token, self._numbers = f"daslice-{uuid.uuid4().hex}", itertools.count()
+        self._run, self._numbers = uuid.uuid4().hex, itertools.count()
+        self._token = f"daslice-{self._run}"
+        self._serve = dask.delayed(portable(worker.run_in_model_process))
         self._supplied: set[str] = set()
         self._pending: set[Future[Any]] = set()
         self._fault: SweepError | None = None
@@ -64,14 +64,15 @@ class DaskPool:
         may_grow = not self._watch.workers or getattr(self._client.cluster, "_adaptive", None)
         return max(_TASKS_A_SLOT * self.slots, _TASKS_TO_GROW_ON if may_grow else 0)
 
-    def submit(self, request: bytes, priority: float) -> "Future[Any]":
+    def submit(self, request: bytes, priority: float, name: TaskName) -> "Future[Any]":
         """The future gives the answer, and cancelling it withdraws the task."""
         with self._lock:
             if self._fault:
                 failed: Future[Any] = Future()
                 failed.set_exception(self._fault)
                 return failed
-            future = asyncio.run_coroutine_threadsafe(self._gather(request, priority), self._loop)
+            gathering = self._gather(request, priority, name)
+            future = asyncio.run_coroutine_threadsafe(gathering, self._loop)
             self._pending.add(future)
         future.add_done_callback(self._pending.discard)
         return future
@@ -96,13 +97,12 @@ class DaskPool:
                 )
         self._presence.release()
 
-    async def _gather(self, request: bytes, priority: float) -> Any:
+    async def _gather(self, request: bytes, priority: float, name: TaskName) -> Any:
         lost = 0
         while lost < _MOST_LOST_TASKS:
             # As bytes, so that Dask neither searches the request nor unpickles it on the scheduler.
-            names = {"token": self._token, "request": request}
-            key = (f"{self._token}-task", next(self._numbers))
-            task = dask.delayed(eval)(_SERVE, names, dask_key_name=key)
+            key = name.key(self._run, next(self._numbers))
+            task = self._serve(self._token.encode(), request, dask_key_name=key)
             future = self._client.compute(task, priority=min(priority, 1e18))
             try:
                 address, answer = await self._result(future)

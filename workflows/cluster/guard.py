@@ -53,6 +53,17 @@ def shown(status: SharedStatus, function: LogDensity, level: int, takes_x: bool)
     return call
 
 
+def journal_key(x: Array, level: int) -> int:
+    digest = hashlib.blake2b(x.tobytes(), digest_size=8, salt=b"%d" % level).digest()
+    return int.from_bytes(digest, signed=True)
+
+
+def journal_entries(journal: int | None) -> dict[int, tuple[float, float, float]]:
+    """The value, CPU seconds and wall seconds by each key. A crash has the value NaN."""
+    content = b"" if journal is None else os.pread(journal, os.fstat(journal).st_size, 0)
+    return {key: tuple(rest) for key, *rest in ENTRY.iter_unpack(content)}
+
+
 class Rejection:
     """Turns failures into -inf. With a journal, a chain can go again over what a crash cut off."""
 
@@ -70,17 +81,14 @@ class Rejection:
         return bool(self._known)
 
     def read_journal(self) -> None:
-        if self._journal is not None:
-            content = os.pread(self._journal, os.fstat(self._journal).st_size, 0)
-            self._known = {key: tuple(rest) for key, *rest in ENTRY.iter_unpack(content)}
+        self._known = journal_entries(self._journal)
 
     def wrap(self, function: LogDensity, level: int, takes_x: bool) -> LogDensity:
         name = "the log-likelihood" if level == self._exact else "the approximation"
         visible = shown(self._status, function, level, takes_x)
 
         def call(x: Array) -> float:
-            digest = hashlib.blake2b(x.tobytes(), digest_size=8, salt=b"%d" % level).digest()
-            key = int.from_bytes(digest, signed=True)
+            key = journal_key(x, level)
             if key in self._known:
                 value, *seconds = self._known[key]
                 self.replayed += seconds
@@ -116,11 +124,11 @@ class Rejection:
 def rejecting(model: Model) -> Model:
     """The model with its failures as -inf, for chains in this process whose start has worked."""
 
-    def target(levels: list[float], method: Method) -> Target:
+    def target(levels: list[float], method: Method | None) -> Target:
         rejection = Rejection(Tally(len(model.problem.x0), {}), len(levels), SharedStatus(-1), None)
         rejection.has_started = True
         return wrapped(model.target(levels, method), rejection.wrap)
 
     twin = copy.copy(model)
-    vars(twin).update(target=target, active=model.active)
+    vars(twin).update(target=target)
     return twin

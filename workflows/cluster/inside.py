@@ -24,7 +24,7 @@ class Shipment:
     """All that a process needs to load a subject."""
 
     pickled: bytes
-    is_model: bool  # a study's bundle and probe; otherwise any object, by value
+    is_packed: bool  # a `PackedModel` or `PackedStudy`; otherwise any object, by value
     threads: int | None
     imports: str  # libraries that are safe to import before a fork
 
@@ -104,25 +104,14 @@ def load(
     shipment: Shipment, probed: bool, folder: str, status: SharedStatus, journal: int | None
 ) -> Surroundings:
     try:
-        if not shipment.is_model:
+        if not shipment.is_packed:
             copy = Copy(shipment.pickled)
             return Surroundings(copy.value, status, journal, copy.importable)
-        from daslice.study.model.built import Model
-        from daslice.study.model.probe import probes_differ
-
-        bundle, probe = pickle.loads(shipment.pickled)
-        model = Model(bundle, folder or None, probed and "x0" in probe)
+        code = pickle.loads(shipment.pickled).unpacked(folder or None, probed)
     except BaseException as error:
         text = str(error) if isinstance(error, DasliceError) else describe(error)
         raise SweepError(text) from None
-    if differences := probes_differ(probe, model.probe):
-        raise SweepError(
-            f"the driver and a worker disagree on {differences[0]}. The model must be "
-            "the same wherever it is built: seed any random numbers that it draws."
-        )
-    return Surroundings(
-        model, status, journal, model.reachable, model.describe, model.with_own_paths
-    )
+    return Surroundings(code, status, journal, code.reachable, code.describe, code.with_own_paths)
 
 
 def evaluate(here: Surroundings, pickled_job: bytes, pickled_arguments: bytes) -> bytes:

@@ -37,7 +37,7 @@ def installation() -> str:
 def require_same(theirs: object, worker: str) -> None:
     """`theirs` is what `installation` gave on a worker, or the error that it raised."""
     if theirs != installation():
-        has = f"daslice version {theirs}" if isinstance(theirs, str) else f"no daslice ({theirs})"
+        has = f"daslice version {theirs}" if isinstance(theirs, str) else "no daslice"
         raise SweepError(
             f"the worker {worker} has {has}, but the driver has version {installation()}. "
             "Install the same version on both."

@@ -5,6 +5,7 @@ A segment is a pure function of its arguments and touches no results, so it can 
 
 import math
 import time
+from contextlib import suppress
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
@@ -15,7 +16,10 @@ from daslice.workflows.cluster.inside import Raised
 from daslice.workflows.cluster.process import TRIES, ModelProcess
 from daslice.workflows.cluster.shared_status import ENTRY
 
-_ADVANCE = "daslice.workflows.cluster.pieces:advance"  # by name: a worker need not import Numba
+# The jobs of the model's process go by name, so that a worker need not import Numba.
+_ADVANCE_CHAIN = "daslice.workflows.cluster.pieces:advance"
+_ADVANCE_CELL = "daslice.workflows.cell_job:advance"
+_IN_USERS_UNITS = "daslice.workflows.cell_job:translate"
 _WARM = "daslice.workflows.cluster.warm"
 _SECONDS_A_PIECE = 0.25
 
@@ -37,44 +41,69 @@ class Segment:
     costs: dict[str, Any] = field(default_factory=dict)
     seconds: float = 0.0
     error: Exception | None = None
+    is_last: bool = False
 
     @property
     def steps(self) -> int:
         return int(self.snapshot["steps"]) if self.snapshot else 0
 
 
+class Errand(NamedTuple):
+    """A pickled order for the model's process, with what its steering needs to know of it."""
+
+    order: bytes
+    label: str
+    rejects: bool
+    has_named_parameters: bool = False
+    imports: str = ""  # modules that the job will need, and that processes can share
+
+
+def advance_cell(
+    process: ModelProcess, errand: Errand, snapshot: Arrays | None, seconds: float
+) -> Segment:
+    """The one job of a sweep, whatever a cell's method."""
+    segment = advance_chain(process, errand, snapshot, seconds, _ADVANCE_CELL)
+    if errand.has_named_parameters and isinstance(segment.error, Crashed | TimedOut):
+        with suppress(Raised, Crashed, SweepError):
+            arguments = errand.order, str(segment.error)
+            segment.error.args = (process.call(_IN_USERS_UNITS, arguments, errand.label),)
+    return segment
+
+
 def advance_chain(
     process: ModelProcess,
-    order: bytes,
+    errand: Errand,
     snapshot: Arrays | None,
     seconds: float,
-    rejects: bool,
-    label: str,
+    job: str = _ADVANCE_CHAIN,
 ) -> Segment:
-    segment, deadline = Segment(snapshot), time.monotonic() + seconds
+    segment, deadline, a_piece = Segment(snapshot), None, min(seconds, _SECONDS_A_PIECE)
     while True:
-        arguments = (order, segment.snapshot, bool(segment.traces), min(seconds, _SECONDS_A_PIECE))
+        arguments = errand.order, segment.snapshot, bool(segment.traces), a_piece
         try:
-            piece = _next_piece(process, arguments, rejects, label)
+            piece = _next_piece(process, job, arguments, errand)
         except (Raised, Crashed, TimedOut, SweepError) as error:
             segment.error = error.with_traceback(None)
             return segment
         segment.traces.append(piece.trace)
         segment.snapshot, segment.costs = piece.snapshot, piece.costs
         segment.seconds += piece.seconds
+        segment.is_last = piece.is_last
+        # Building the model does not count, or a slow build would leave no time to sample.
+        deadline = deadline or time.monotonic() - piece.seconds + seconds
         if piece.is_last or time.monotonic() >= deadline:
             return segment
 
 
 def _next_piece(
-    process: ModelProcess, arguments: tuple[Any, ...], rejects: bool, label: str
+    process: ModelProcess, job: str, arguments: tuple[Any, ...], errand: Errand
 ) -> Piece:
     process.journal.seek(0)
     process.journal.truncate()
     status, kills = process.status, 0
     while True:
         try:
-            return process.call(_ADVANCE, arguments, label, _WARM)
+            return process.call(job, arguments, errand.label, f"{_WARM} {errand.imports}")
         except (Crashed, TimedOut) as failure:
             if (
                 isinstance(failure, Crashed)
@@ -84,7 +113,7 @@ def _next_piece(
                 continue
             if status.count % 2 == 0:  # in no evaluation, so no point is to blame
                 raise
-            if not rejects:
+            if not errand.rejects:
                 where = f" at x = {show(status.point)}" if len(status.point) else ""
                 failure.args = (f"{failure}{where}.",)
                 advise(failure)

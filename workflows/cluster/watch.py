@@ -8,13 +8,12 @@ from typing import Any
 from distributed import Client
 
 from daslice.kernels.errors import SweepError, option
-from daslice.workflows.cluster.machine import require_same
+from daslice.workflows.cluster.machine import installation, require_same
+from daslice.workflows.cluster.tasks import portable
 
 _ANSWER_SECONDS = 30
 _SECONDS_BETWEEN_LOOKS = 0.4
 _SECONDS_BEFORE_NOTE = 3.0
-# Source text, since a worker without daslice shuts down on a function that it cannot import.
-_REPORT = "__import__('daslice.workflows.cluster.machine', fromlist=['_']).installation()"
 
 
 class ClusterWatch:
@@ -68,7 +67,7 @@ class ClusterWatch:
         if not addresses:
             return
         reports = self.ask(
-            lambda: self.client.run(eval, _REPORT, {}, workers=addresses, on_error="return")
+            lambda: self.client.run(portable(installation), workers=addresses, on_error="return")
         )
         for address, report in reports.items():
             if isinstance(report, OSError):  # it has just left

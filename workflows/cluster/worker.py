@@ -4,52 +4,52 @@ import asyncio
 import functools
 import pickle
 import threading
-from contextlib import suppress
-from typing import Any
+from contextlib import ExitStack, closing, suppress
+from typing import Any, NamedTuple
 
 from distributed import Worker, get_worker
 
-from daslice.workflows.cluster.fork_server import ForkServer
+from daslice.workflows.cluster.fork_server import warm_server
 from daslice.workflows.cluster.processes import Processes, answer
 
 _SECONDS_BETWEEN_LOOKS = 1.0
 _SECONDS_FOR_DELIVERY = 3.0
-_SECONDS_KEPT_WARM = 60  # for the next run, such as the next part of a group
 
-_GUESTS: dict[tuple[str, str], tuple[Processes, "asyncio.Task[None]"]] = {}
+
+class _Guest(NamedTuple):
+    processes: Processes
+    resources: ExitStack
+    watch: "asyncio.Task[None]"
+
+
+_GUESTS: dict[tuple[str, str], _Guest] = {}
 _ARRIVAL = threading.Condition()
-_server = functools.cache(ForkServer)
 
 
 def admit(token: str, delivery: bytes, dask_worker: Worker) -> None:
     key = token, dask_worker.address
     with _ARRIVAL:
         if key not in _GUESTS:
-            shipment, timeout = pickle.loads(delivery)
+            (shipment, timeout), resources = pickle.loads(delivery), ExitStack()
+            server = resources.enter_context(warm_server(dask_worker.local_directory))
             note = functools.partial(dask_worker.log_event, token)
-            processes = Processes(shipment, timeout, note, _server(dask_worker.local_directory))
-            _GUESTS[key] = processes, asyncio.create_task(_outlive_no_driver(token, dask_worker))
+            processes = resources.enter_context(closing(Processes(shipment, timeout, note, server)))
+            watch = asyncio.create_task(_outlive_no_driver(token, dask_worker))
+            _GUESTS[key] = _Guest(processes, resources, watch)
         _ARRIVAL.notify_all()
 
 
 async def dismiss(token: str, dask_worker: Worker) -> None:
     if guest := _GUESTS.pop((token, dask_worker.address), None):
-        await asyncio.to_thread(guest[0].close)
-        server = _server(dask_worker.local_directory)
-        asyncio.get_running_loop().call_later(_SECONDS_KEPT_WARM, _close_if_idle, server)
+        await asyncio.to_thread(guest.resources.close)
 
 
-def _close_if_idle(server: ForkServer) -> None:
-    if not _GUESTS:
-        server.close()
-
-
-def serve(token: str, request: bytes) -> tuple[str, bytes | None]:
+def run_in_model_process(token: bytes, request: bytes) -> tuple[str, bytes | None]:
     """The task: this worker's address, and the answer unless the model is not here."""
-    key = token, get_worker().address
+    key = token.decode(), get_worker().address  # as text, Dask would take it for the task's key
     with _ARRIVAL:
         guest = _ARRIVAL.wait_for(lambda: _GUESTS.get(key), _SECONDS_FOR_DELIVERY)
-    result: Any = answer(guest[0], request) if guest else None
+    result: Any = answer(guest.processes, request) if guest else None
     return key[1], pickle.dumps(result) if key in _GUESTS and guest else None
 
 

@@ -20,8 +20,7 @@ from daslice.kernels.surrogates.density import Level, Values
 from daslice.kernels.target.failures import advise, is_domain_error, is_failure
 from daslice.workflows.inference.checkpoint import Ledger
 from daslice.workflows.inference.dispatch import MOST_THREADS, Dispatch
-from daslice.workflows.inference.folder import Folder
-from daslice.workflows.inference.journal import CHECK, FAILED, FINE, Call
+from daslice.workflows.inference.journal import CHECK, FAILED, FINE, Call, Journal
 from daslice.workflows.inference.likelihoods import Returned, Solved
 from daslice.workflows.inference.model import InferredModel
 from daslice.workflows.inference.solver import StoredSolver
@@ -41,13 +40,21 @@ class Reporter(Protocol):
     def note(self, text: str) -> None: ...
 
 
+class Storage(Protocol):
+    """Keeps a run's evaluations: its folder, or a sweep's snapshot."""
+
+    journal: Journal
+
+    def update(self, **entries: Any) -> None: ...
+
+
 class Calls:
     """The `Oracle` of a real run."""
 
     def __init__(
         self,
         model: InferredModel,
-        folder: Folder | None,
+        folder: Storage | None,
         dispatch: Dispatch | None,
         users_threads: Callable[[], AbstractContextManager[Any]],
         budget: float,

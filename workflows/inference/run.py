@@ -70,7 +70,7 @@ def run_inference(
                 open_folder(execution.out, model, goal, execution.is_seeded, execution.timeout)
             )
         workers = _workers(model, execution, progress, stack)
-        users = stack.enter_context(_own_arithmetic(execution.threads))
+        users = stack.enter_context(own_arithmetic(execution.threads))
         dispatch = _dispatch(model, workers, users, stack)
         calls = Calls(model, folder, dispatch, users, execution.budget, progress)
         stack.callback(calls.table.close)
@@ -177,7 +177,7 @@ def _dispatch(
 
 
 @contextmanager
-def _own_arithmetic(threads: int | None) -> Iterator[Callable[[], Any]]:
+def own_arithmetic(threads: int | None) -> Iterator[Callable[[], Any]]:
     """One BLAS thread, so that sums round alike, and no NumPy warnings about our own overflows.
 
     Yields a context in which the user's settings hold again.

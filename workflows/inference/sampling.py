@@ -84,27 +84,32 @@ class Sampling:
                     self._progress.phase(str(step))
                 if state.checked and (state.goal.tolerance or not state.steps):
                     self._progress.error(as_a_bound(tolerance.present_error(state)))
-                self.is_in_a_step, calls_before = True, calls.ledger.calls
-                had_draws = bool(state.steps)
-                policy.advance(state)
-                self.is_in_a_step = False
-                if not had_draws:
-                    calls.ledger.learning_calls = calls_before
-                if state.search.multistart.optima and not calls.has_repeated:
-                    calls.repeat_the_best()
-                self._convert()
-                if state.steps and calls.ledger.failed:
-                    self.stop_on_a_failure_near(self.points())
+                self.advance()
                 is_done = self._is_done(n_eff)
                 after_step()
             self.ending = {"max_evals": None, "is_stuck": bool(self.shortfall)}
         except OutOfCalls:
             self.shortfall = f"max_evals = {calls.budget:,} ran out"
             self.ending = {"max_evals": calls.budget, "is_stuck": False}
+
+    def advance(self) -> None:
+        """Make one step of the policy."""
+        state, calls = self.state, self.calls
+        self.is_in_a_step, calls_before, had_draws = True, calls.ledger.calls, bool(state.steps)
+        try:
+            policy.advance(state)
         except SamplingError:
             if calls.errors and calls.ledger.best_value == -math.inf:
                 raise next(iter(calls.errors.values())) from None
             raise
+        self.is_in_a_step = False
+        if not had_draws:
+            calls.ledger.learning_calls = calls_before
+        if state.search.multistart.optima and not calls.has_repeated:
+            calls.repeat_the_best()
+        self._convert()
+        if state.steps and calls.ledger.failed:
+            self.stop_on_a_failure_near(self.points())
 
     def _is_done(self, n_eff: int) -> bool:
         if self._chains_are_done(n_eff):

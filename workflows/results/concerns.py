@@ -1,5 +1,7 @@
 """Reasons not to trust a cube, in words."""
 
+import json
+
 import numpy as np
 import xarray as xr
 
@@ -7,16 +9,19 @@ from daslice.kernels.checks import doubts
 from daslice.kernels.diagnostics import MAX_R_HAT, MIN_N_EFF
 from daslice.kernels.errors import option
 from daslice.study.problems import stand_in
+from daslice.workflows.results.axes import POINT, by_point, has_quantity
 from daslice.workflows.results.baseline import at_baseline
 
 _MAX_STANDARD_ERRORS = 5
 _MOSTLY = 0.5
+_MOST_POINTS = 5  # that a sentence names
 _HEAVIEST_LOAD = 30  # processes a processor
 
 
 def concerns(cube: xr.Dataset) -> list[str]:
+    machines, cube = unlike_machines(cube), by_point(cube)
     done = cube["done"]
-    finished = done.any("seed")
+    finished = done.any("seed") & has_quantity(cube)
     pooled_n_eff = cube["n_eff"].sum("seed")
     count = done.sum("seed")
     mean, variance = cube["mean"].sum("seed") / count, (cube["mcse"] ** 2).sum("seed") / count**2
@@ -27,7 +32,7 @@ def concerns(cube: xr.Dataset) -> list[str]:
             finished & (pooled_n_eff < MIN_N_EFF)
         ),
         "The quantity never changed in a chain, so it has no n_eff": (
-            done & cube["n_eff"].isnull()
+            done & cube["n_eff"].isnull() & has_quantity(cube)
         ),
         f"The mean is over {_MAX_STANDARD_ERRORS} standard errors from the plain sampler's": (
             gap > _MAX_STANDARD_ERRORS
@@ -35,16 +40,18 @@ def concerns(cube: xr.Dataset) -> list[str]:
     }
     texts = [f"{text}: {_where(mask, cube)}." for text, mask in findings.items() if mask.any()]
     texts += _doubts(cube)
-    if done.size == 1 and done.all():
+    if done.size == done.sizes[POINT] and done.any():
         texts.append(doubts.ONE_CHAIN)
+    errors = json.loads(cube.attrs.get("statistics", "{}"))
+    texts += [f"The statistic {name} is NaN for {text}" for name, text in errors.items() if text]
     if cube.attrs["clock"] == "cpu" and (share := _waiting_share(cube)) > _MOSTLY:
         texts.append(
             f"The chains spent {share:.0%} of their time waiting, and the efficiency counts only "
             'CPU time. If the model runs in another process, set clock = "wall".'
         )
-    if cube.attrs["data_source"] == stand_in.SOURCE:
-        texts.append(f"The data are a {stand_in.SOURCE}. Pass the real file with {option('data')}.")
-    return [*unlike_machines(cube), *texts]
+    if (source := cube.attrs["data_source"]).startswith(stand_in.SOURCE):
+        texts.append(f"The data are a {source}. Pass the real file with {option('data')}.")
+    return [*machines, *texts]
 
 
 def _doubts(cube: xr.Dataset) -> list[str]:
@@ -73,7 +80,8 @@ def _waiting_share(cube: xr.Dataset) -> float:
 
 
 def unlike_machines(cube: xr.Dataset) -> list[str]:
-    names, codes = np.unique(cube["cpu_model"].values.astype(str), return_inverse=True)
+    cube = by_point(cube)
+    names, codes = np.unique(cube["cpu_model"].values.astype(str).ravel(), return_inverse=True)
     machine = cube["draws"].copy(data=codes.reshape(cube["done"].shape).astype(float))
     mixed = cube["done"].copy(data=(np.char.find(names, " + ") >= 0)[machine.values.astype(int)])
     plain = at_baseline(cube, machine.where(cube["done"]))
@@ -94,7 +102,19 @@ def _where(mask: xr.DataArray, cube: xr.Dataset) -> str:
         return "; ".join(
             f"{', '.join(names)} in {place}" for place, names in by_place.items() if place
         )
-    mask, h_ref = mask.any(set(mask.dims) - {"sampler", "h"}), cube.attrs["h_ref"]
+    mask = mask.any(set(mask.dims) - {POINT, "sampler", "h"})
+    indices = np.flatnonzero(mask.any(["sampler", "h"]).values)
+    places = []
+    for index in indices[:_MOST_POINTS]:
+        own = mask.isel({POINT: index})
+        cells, point = _samplers_and_levels(own, cube.attrs["h_ref"]), own[POINT].item()
+        places.append(f"({point}) {cells}" if point else cells)
+    if len(indices) > _MOST_POINTS:
+        places.append(f"and at {len(indices) - _MOST_POINTS:,} more points")
+    return "; ".join(places)
+
+
+def _samplers_and_levels(mask: xr.DataArray, h_ref: float) -> str:
     places = []
     for label in mask["sampler"].values:
         found = mask["h"].values[mask.sel(sampler=label).values]

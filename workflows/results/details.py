@@ -1,6 +1,7 @@
 """The little that figures need beyond the cube, boiled down from the traces.
 
 For each sampler it covers two kinds of chain: the plain one, and the most efficient delayed one.
+Of a study with axes of its own, it covers the first point.
 """
 
 import warnings
@@ -11,6 +12,8 @@ import xarray as xr
 
 from daslice.kernels.diagnostics import autocovariances
 from daslice.kernels.errors import DasliceError, DasliceWarning
+from daslice.workflows.results.axes import at_point, first_point
+from daslice.workflows.results.cube import digest_of
 from daslice.workflows.results.reader import DETAILS, Results
 from daslice.workflows.results.traces import quantity_names, read_traces
 from daslice.workflows.store.cell import Cell
@@ -32,14 +35,15 @@ def read_details(results: Results, cube: xr.Dataset) -> xr.Dataset:
         if found := [part for part in parts if part is not None]:
             samplers.append(_stack(found, "kind").expand_dims(sampler=np.array([label], object)))
     details = _stack(samplers, "sampler") if samplers else xr.Dataset()
-    return details.assign_attrs(format_version=FORMAT_VERSION)
+    return details.assign_attrs(format_version=FORMAT_VERSION, of_cube=digest_of(cube))
 
 
 def _stack(parts: list[xr.Dataset], dim: str) -> xr.Dataset:
     return xr.concat(parts, dim, data_vars="all", join="outer")
 
 
-def _describe(results: Results, cube: xr.Dataset, label: str, kind: str) -> xr.Dataset | None:
+def _describe(results: Results, whole: xr.Dataset, label: str, kind: str) -> xr.Dataset | None:
+    cube = at_point(whole, point := first_point(whole))
     own, h = cube.sel(sampler=label), cube.attrs["h_ref"]
     if kind == "delayed":
         rate = own["n_eff"] / own[f"{cube.attrs['clock']}_time"]
@@ -51,13 +55,13 @@ def _describe(results: Results, cube: xr.Dataset, label: str, kind: str) -> xr.D
     lengths = lengths[: max(1, int((lengths.cumsum() <= _DRAWS).sum()))]
     try:
         with warnings.catch_warnings(action="ignore", category=DasliceWarning):
-            traces = read_traces(results, cube, label, h, lengths["seed"].values.tolist())
-        name = Cell(label, h, int(lengths["seed"][0])).stored_name(int(lengths[0]))
+            traces = read_traces(results, whole, label, h, lengths["seed"].values.tolist(), point)
+        name = Cell(label, h, int(lengths["seed"][0]), point).stored_name(int(lengths[0]))
         opening = read_arrays(results.below(f"cells/{name}"), ("opening",))[1].get("opening")
     except DasliceError:  # unfinished or damaged, which the cube and `daslice status` report
         return None
     names = quantity_names(cube)[:_TRACED]
-    coordinates = 0 if cube.attrs.get("named") else min(_COORDINATES, traces.sizes["dim"])
+    coordinates = min(_COORDINATES, traces.sizes.get("dim", 0))  # named parameters have none
     shown = _QUANTITIES if coordinates else _QUANTITIES + _COORDINATES
     series = {name: traces[name].values for name in names[:shown]}
     for k in range(coordinates):

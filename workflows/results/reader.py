@@ -4,15 +4,14 @@ import json
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
-from urllib.parse import unquote
 
 import fsspec
 import xarray as xr
 import zarr
 
-from daslice.kernels.errors import InputError
+from daslice.kernels.errors import InputError, SweepError
 from daslice.kernels.target.names import shapes_of
-from daslice.workflows.results.cube import build_cube
+from daslice.workflows.results.cube import TEXTS, build_cube
 from daslice.workflows.results.stored_names import (
     has_stored_names,
     in_order,
@@ -22,55 +21,67 @@ from daslice.workflows.results.stored_names import (
 )
 from daslice.workflows.store.cell_files import zarr_source
 from daslice.workflows.store.datasets import Group, write_group
-from daslice.workflows.store.folder import Store, check_format
+from daslice.workflows.store.folder import Store, check_format, write_file
+from daslice.workflows.store.manifest import Manifest, read_manifest
+from daslice.workflows.store.remote import below, local_path, remote_errors, send
+from daslice.workflows.store.statistics import read_statistics
+from daslice.workflows.store.stored_cells import read_outcomes
 
 SUMMARY, DETAILS, DRAWS = "summary.zarr", "details.zarr", "draws.zarr"
 _OF_FINISHED_CELLS = ("done", "draws", "mean", "cpu_time", "wall_time", "exact_evals")
 
 
 class Results:
+    """A results folder as a reader sees it, here or at a URL."""
+
     def __init__(self, location: str | Path, storage_options: dict[str, Any] | None = None) -> None:
         text = str(location).rstrip("/").removesuffix(f"/{SUMMARY}").removesuffix(f"/{DRAWS}")
-        if text.startswith("file:///") and not Path(text.removeprefix("file://")).exists():
-            text = unquote(text)  # as `Path.as_uri` writes it
-        self.is_url = "://" in text
-        self.location = text if self.is_url else str(Path(text).expanduser().absolute())
+        path = local_path(text)
+        self.is_url = path is None
+        self.store = None if path is None else Store(path)
+        self.location = self.store.location if self.store else text
         self.storage_options = storage_options if self.is_url else None
-        self.store = None if self.is_url else Store(Path(self.location))
 
     def below(self, name: str) -> str:
-        """The location of a part. In a chained URL, the first link with a path gets it."""
-        links = self.location.split("::") if self.is_url else [self.location]
-        links[next((k for k, link in enumerate(links) if "://" in link), 0)] += f"/{name}"
-        return "::".join(links)
+        """The location of a part."""
+        return below(self.location, name) if self.is_url else f"{self.location}/{name}"
 
     @property
     def has_cells(self) -> bool:
-        """False for a copy that holds only the derived datasets."""
+        """False for a URL, and for a copy that holds only the derived datasets."""
         return (
             self.store is not None
             and self.store.manifest_path.exists()
             and (self.store.cells.is_dir() or not (self.store.path / SUMMARY).exists())
         )
 
+    def manifest(self) -> Manifest | None:
+        """None unless the cells are at hand."""
+        manifest = read_manifest(self.store) if self.store else None
+        return manifest if self.has_cells else None
+
     def cube(self) -> xr.Dataset:
         """From the cells where they are at hand, since a sweep may be running or killed."""
-        manifest = self.store.manifest() if self.store else None
-        cube = None
-        if self.store and manifest and self.has_cells:
-            cube = build_cube(self.store, manifest)
-        cube = self.open(SUMMARY) if cube is None else cube
+        if self.store and (manifest := self.manifest()):
+            outcomes = read_outcomes(self.store, manifest)
+            return build_cube(manifest, outcomes, read_statistics(self.store))
+        cube = self.open(SUMMARY)
+        if cube is None and self.is_url and self.has("study.json"):
+            raise SweepError(
+                f"{self.location} has no {SUMMARY} just now. If a run is writing it, try again. "
+                "If that run was killed, run the study again, which loses no finished cell."
+            )
         if cube is None:
             inside = [] if self.is_url else study_folders(Path(self.location))
             hint = f" It holds the studies {', '.join(p.name for p in inside)}." if inside else ""
             raise InputError(f"{self.location} is not the results folder of a study.{hint}")
-        return cube
+        return cube.set_coords([name for name in TEXTS if name in cube])  # format 1 had not
 
     def open(self, name: str) -> xr.Dataset | None:
-        def below(key: str) -> str:
+        def in_group(key: str) -> str:
             return self.below(f"{name}/{key}" if key else name)
 
-        dataset = Group(below, self.storage_options).read(self._never_empty)
+        dataset = Group(in_group, self.storage_options).read(self._never_empty)
         if dataset is None:
             return None
         check_format(dataset.attrs.get("format_version"), self.location)
@@ -94,7 +105,7 @@ class Results:
 
     def _parameters(self) -> list[str]:
         try:
-            return list(shapes_of(json.loads(self._read("inference.json"))["parameters"]))
+            return list(shapes_of(json.loads(self.read("inference.json"))["parameters"]))
         except (OSError, ValueError, KeyError):  # a copy of the draws alone
             return []
 
@@ -107,11 +118,26 @@ class Results:
             return [*names, *_OF_FINISHED_CELLS]
         return names
 
-    def _read(self, name: str) -> bytes:
+    def has(self, name: str) -> bool:
+        if not self.is_url:
+            return Path(self.below(name)).exists()
+        with remote_errors(self.location):
+            files, path = fsspec.url_to_fs(self.below(name), **self.storage_options or {})
+            return bool(files.exists(path))
+
+    def read(self, name: str) -> bytes:
         if not self.is_url:
             return Path(self.below(name)).read_bytes()
         with fsspec.open(self.below(name), **self.storage_options or {}) as file:
             return file.read()
+
+    def write(self, name: str, content: bytes) -> None:
+        """Replace a derived file, which needs no lock."""
+        if not self.is_url:
+            return write_file(Path(self.below(name)), content)
+        with remote_errors(self.location):
+            files, path = fsspec.url_to_fs(self.below(name), **self.storage_options or {})
+            send(files, {path: content})
 
 
 def study_folders(root: Path) -> list[Path]:

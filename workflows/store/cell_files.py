@@ -5,6 +5,7 @@ zarr reads a missing chunk as its fill value without a word, so every read is ch
 
 import io
 import json
+import shutil
 import zlib
 from pathlib import Path
 from typing import Any
@@ -27,14 +28,21 @@ _DIMENSIONS = {
     "snapshot": ("byte",),
 }
 _CHUNK_NUMBERS = 2**21
+FOREIGN = "was computed for another model, or with other options"
+REMEDY = "Run the study again: that sets it aside and computes it anew."
 
 
-class DamagedCell(SweepError):
+class UnusableCell(SweepError):
+    """`fault` is the end of a sentence about the cell."""
+
+    def __init__(self, where: object, fault: str) -> None:
+        super().__init__(f"the cell {where} {fault}. {REMEDY}")
+        self.fault = fault
+
+
+class DamagedCell(UnusableCell):
     def __init__(self, where: object, cause: object) -> None:
-        super().__init__(
-            f"the cell {where} is damaged ({cause}). Run the study again: that sets it aside and "
-            "computes it anew."
-        )
+        super().__init__(where, f"is damaged ({cause})")
 
 
 def zarr_store(path: Path) -> Any:
@@ -74,23 +82,42 @@ def write_cell(
                 dimension_names=_DIMENSIONS[name],
                 config={"write_empty_chunks": True},
             )
-        content = {
-            "record": json.dumps(record),  # as text, since JSON proper has no NaN
-            "arrays": {name: _checksum(values) for name, values in arrays.items()},
-            "files": _file_checksums(aside),
-        }
-        zarr.create_group(zarr_store(aside), attributes={**content, "checksum": _seal(content)})
+        _close_group(aside, record, {name: _checksum(values) for name, values in arrays.items()})
+
+
+def copy_cell(source: Path, store: Store, mark: dict[str, Any]) -> None:
+    """Take another study's cell, and mark it as this one's."""
+    attributes = _attributes(source, thorough=True)
+    with store.staged(store.cells / source.name) as aside:
+        shutil.copytree(source, aside)
+        (aside / "zarr.json").unlink()
+        _close_group(aside, json.loads(attributes["record"]) | mark, attributes["arrays"])
+
+
+def _close_group(folder: Path, record: dict[str, Any], checksums: dict[str, int]) -> None:
+    content = {
+        "record": json.dumps(record),  # as text, since JSON proper has no NaN
+        "arrays": checksums,
+        "files": _file_checksums(folder),
+    }
+    zarr.create_group(zarr_store(folder), attributes={**content, "checksum": _seal(content)})
 
 
 def read_record(path: Path, thorough: bool = False) -> dict[str, Any]:
-    """The cell's record. `thorough` also checks every file."""
+    """The cell's record, with a `key` of its draws. `thorough` also checks every file."""
+    attributes = _attributes(path, thorough)
+    key = "{}-{f}-{x}".format(path.name, **attributes["arrays"])
+    return json.loads(attributes["record"]) | {"key": key}
+
+
+def _attributes(path: Path, thorough: bool) -> dict[str, Any]:
     try:
         attributes = _sealed(json.loads((path / "zarr.json").read_bytes())["attributes"])
         if thorough and _file_checksums(path) != attributes["files"]:
             raise ValueError("a file is missing or has changed")
     except (OSError, ValueError, KeyError, TypeError) as error:
         raise DamagedCell(path, error) from None
-    return json.loads(attributes["record"])
+    return attributes
 
 
 def read_arrays(

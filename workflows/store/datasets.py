@@ -26,15 +26,17 @@ from daslice.workflows.store.folder import Store
 _METADATA = "zarr.json"
 _NOT_FINITE = "not_finite"  # an attribute that lists those which are stored as text
 _TRIES, _SECONDS_BETWEEN_TRIES = 100, 0.01
+_MOST_CHARACTERS = 20_000_000  # of one variable
 
 
 def write_group(store: Store, name: str, dataset: xr.Dataset) -> None:
-    dataset = dataset.drop_encoding()
+    dataset = _with_plain_text(dataset.drop_encoding())
     dataset.attrs = _as_json(dataset.attrs)
     encoding = {key: {"compressors": (ZstdCodec(), Crc32cCodec())} for key in dataset.variables}
     with store.staged(store.path / name) as aside, warnings.catch_warnings():
         # Without consolidated metadata, every plain xr.open_zarr would warn instead.
         warnings.filterwarnings("ignore", "Consolidated metadata")
+        warnings.filterwarnings("ignore", ".*FixedLengthUTF32")
         dataset.to_zarr(
             zarr_store(aside),
             zarr_format=3,
@@ -42,6 +44,21 @@ def write_group(store: Store, name: str, dataset: xr.Dataset) -> None:
             encoding=encoding,
             write_empty_chunks=True,
         )
+
+
+def _with_plain_text(dataset: xr.Dataset) -> xr.Dataset:
+    """xarray reads text of any length as a type that it cannot align, so each gets one width.
+
+    In a large grid, a long text keeps only its end, which for an error is the part that names it.
+    """
+    for name, variable in list(dataset.variables.items()):
+        if variable.dtype == object:
+            texts = list(map(str, variable.values.flat))
+            if name not in dataset.dims:
+                texts = [text[-max(_MOST_CHARACTERS // len(texts), 200) :] for text in texts]
+            plain = np.array(texts, str).reshape(variable.shape)
+            dataset[name] = xr.Variable(variable.dims, plain, variable.attrs)
+    return dataset
 
 
 class Group:

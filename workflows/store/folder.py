@@ -1,14 +1,13 @@
 """A study's results folder: its layout, its lock, and writes that are whole or absent."""
 
 import errno
-import json
 import os
 import shutil
 import sys
 import tempfile
 import uuid
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from pathlib import Path
 from typing import Any
 
@@ -17,7 +16,7 @@ import filelock
 from daslice.kernels.errors import SweepError, option
 from daslice.workflows.store.cell import Cell, parse_stored_name
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 
 
 def check_format(version: Any, where: object, latest: int = FORMAT_VERSION) -> None:
@@ -35,12 +34,18 @@ class Store:
 
     def __init__(self, path: Path) -> None:
         self.path = path.absolute()
+        self.location = str(self.path)  # as users know it
+        self.storage_options: dict[str, Any] | None = None
         self.manifest_path = self.path / "study.json"
         self.cells = self.path / "cells"
         self.checkpoints = self.path / "checkpoints"
         self._failures = self.path / "failures"
         self._staging = self.path / ".staging"
         self._lock = self.path / ".lock"
+
+    def opened(self) -> AbstractContextManager[None]:
+        """For one who only reads."""
+        return nullcontext()
 
     @contextmanager
     def locked(self) -> Iterator[None]:
@@ -55,7 +60,7 @@ class Store:
                 lock.acquire()
             except filelock.Timeout:
                 raise SweepError(
-                    f"another daslice run is already writing to {self.path}. "
+                    f"another daslice run is already writing to {self.location}. "
                     f"Wait for it, stop it, or choose another {option('out')}. If you are sure "
                     "that none is running on any machine, a killed one has left its lock "
                     f"behind: delete {lock.lock_file} and try again."
@@ -122,27 +127,13 @@ class Store:
             (self.path / "damaged").mkdir(exist_ok=True)
             return damaged.rename(self.path / "damaged" / f"{uuid.uuid4().hex[:6]}-{damaged.name}")
 
-    def manifest(self) -> dict[str, Any] | None:
-        try:
-            manifest = json.loads(self.manifest_path.read_bytes())
-            version = manifest["format_version"]
-        except (FileNotFoundError, NotADirectoryError):
-            return None
-        except (ValueError, KeyError, TypeError) as error:
-            raise SweepError(
-                f"{self.manifest_path} is damaged ({error!r}). Restore it from a copy, or run into "
-                f"another {option('out')}. summary.zarr still opens with xarray."
-            ) from None
-        check_format(version, self.path)
-        return manifest
-
-    def finished(self) -> dict[Cell, list[int]]:
-        """The stored lengths of each cell, longest first. A kill can leave more than one."""
-        lengths: dict[Cell, list[int]] = {}
+    def finished(self) -> dict[str, list[int]]:
+        """The stored lengths by each cell's name, longest first. A kill can leave more than one."""
+        lengths: dict[str, list[int]] = {}
         for name in _names(self.cells):
             if parsed := parse_stored_name(name):
                 lengths.setdefault(parsed[0], []).append(parsed[1])
-        return {cell: sorted(draws, reverse=True) for cell, draws in lengths.items()}
+        return {name: sorted(draws, reverse=True) for name, draws in lengths.items()}
 
     def holds_work(self) -> bool:
         return bool(_names(self.cells) or _names(self.checkpoints))
@@ -158,10 +149,13 @@ class Store:
         return errors
 
     def record_failure(self, cell: Cell, message: str) -> None:
-        self.write(self._failures / f"{cell.name}.txt", message.encode(errors="replace"))
+        self.write(self._failure(cell), message.encode(errors="replace"))
 
     def clear_failure(self, cell: Cell) -> None:
-        (self._failures / f"{cell.name}.txt").unlink(missing_ok=True)
+        self._failure(cell).unlink(missing_ok=True)
+
+    def _failure(self, cell: Cell) -> Path:
+        return self._failures / f"{cell.name}.txt"
 
 
 def write_file(path: Path, content: bytes) -> None:

@@ -4,6 +4,7 @@ A checkpoint folder has one file for each new piece of the trace, and the chain'
 the last. The snapshot is written second, so it never refers to a piece that is missing.
 """
 
+import json
 import zipfile
 from pathlib import Path
 from typing import Any
@@ -12,62 +13,101 @@ import numpy as np
 
 from daslice.kernels.arrays import Arrays
 from daslice.kernels.chain import join
-from daslice.kernels.target.failures import with_failures
 from daslice.workflows.store.cell import Cell
-from daslice.workflows.store.cell_files import pack, read_arrays, unpack, write_cell
+from daslice.workflows.store.cell_files import FOREIGN, pack, read_arrays, unpack, write_cell
 from daslice.workflows.store.folder import Store
+from daslice.workflows.store.manifest import Manifest
 from daslice.workflows.store.record import summarise
 
 _TRACE = ("f", "control", "x", "opening")
+_UNREADABLE = (OSError, ValueError, KeyError, EOFError, NotImplementedError, zipfile.BadZipFile)
+
+
+def stored_chain(store: Store, manifest: Manifest, cell: Cell, draws: int) -> "StoredChain":
+    """`draws` are those of its finished cell."""
+    is_whole = manifest.methods[cell.sampler]["sampler"] in ("chain", "infer")
+    return (WholeTrace if is_whole else StoredChain)(store, manifest, cell, draws)
 
 
 class StoredChain:
-    def __init__(self, store: Store, cell: Cell, burn_in: int, finished_draws: int) -> None:
-        self._store, self.cell, self._burn_in = store, cell, burn_in
+    """A chain whose trace comes piece by piece."""
+
+    def __init__(self, store: Store, manifest: Manifest, cell: Cell, finished_draws: int) -> None:
+        self._store, self._manifest, self.cell = store, manifest, cell
         self.finished_draws = finished_draws
-        self.steps = self._finished_steps
+        self.steps = self._finished_steps  # whose trace is stored
         self.thin = 1  # the coarsest thinning of what is stored
+        self._has_checkpoint = False
+
+    @property
+    def is_begun(self) -> bool:
+        return self._has_checkpoint or self.steps > 0
 
     @property
     def _finished_steps(self) -> int:
-        return self._burn_in + self.finished_draws if self.finished_draws else 0
+        burn_in = self._manifest.identity["burn_in"]
+        return burn_in + self.finished_draws if self.finished_draws else 0
 
     @property
     def _folder(self) -> Path:
         return self._store.checkpoints / self.cell.name
 
-    def inspect_checkpoint(self) -> bool:
-        """Take up the checkpoint if there is one. False means that it is damaged."""
+    def inspect_checkpoint(self) -> str | None:
+        """Take up the checkpoint if there is one, or else say what is wrong with it."""
         if not (self._folder / "snapshot.npz").exists():
-            return True
+            return None
         try:
-            steps = int(unpack((self._folder / "snapshot.npz").read_bytes())["steps"])
-            thinnings = [int(piece["thin"]) for piece in self._pieces(steps)]
-        except (OSError, ValueError, KeyError, EOFError, NotImplementedError, zipfile.BadZipFile):
-            return False
-        self.steps, self.thin = max(self.steps, steps), max([self.thin, *thinnings])
-        return True
+            snapshot = unpack((self._folder / "snapshot.npz").read_bytes())
+            origin = json.loads(snapshot["origin"].item()) if "origin" in snapshot else None
+            if not self._manifest.is_own(self.cell, origin):
+                return FOREIGN
+            self._take_up(int(snapshot["steps"]))
+        except _UNREADABLE:
+            return "is damaged"
+        return None
 
     def drop_stale_checkpoint(self) -> None:
-        if self.steps == self._finished_steps:
+        if not self._has_checkpoint:
             self._store.discard(self._folder)
 
     def snapshot(self) -> Arrays | None:
-        if self.steps > self._finished_steps:
-            return unpack((self._folder / "snapshot.npz").read_bytes())
-        return (
-            unpack(self._read_cell(("snapshot",))[1]["snapshot"].tobytes()) if self.steps else None
-        )
+        if self._has_checkpoint:
+            snapshot = unpack((self._folder / "snapshot.npz").read_bytes())
+            return {key: value for key, value in snapshot.items() if key != "origin"}
+        if self.finished_draws:
+            return unpack(self._read_cell(("snapshot",))[1]["snapshot"].tobytes())
+        return None
 
     def checkpoint(self, trace: Arrays, thin: int, snapshot: Arrays) -> None:
         steps = int(snapshot["steps"])
-        piece = {**trace, "thin": np.array(thin), "until": np.array(steps)}
-        self._store.write(self._folder / f"{self.steps}.npz", pack(piece))
-        self._store.write(self._folder / "snapshot.npz", pack(snapshot))
-        self.steps = steps
+        if steps > self.steps:
+            piece = {**trace, "thin": np.array(thin), "until": np.array(steps)}
+            self._store.write(self._folder / f"{self.steps}.npz", pack(piece))
+            self._write_snapshot(snapshot)
+            self.steps = steps
 
     def finish(self, trace: Arrays, thin: int, snapshot: Arrays, costs: dict[str, Any]) -> None:
-        """Join all pieces and this last one into the finished cell."""
+        """Write the finished cell, of which `trace` is the last piece."""
+        whole = self._whole(trace, thin)
+        record = summarise(whole, thin, costs, snapshot) | self._manifest.mark(self.cell)
+        write_cell(self._store, self.cell, record, whole, snapshot)
+        if self._has_checkpoint or self.finished_draws:  # the cell replaces earlier work
+            self._store.sync(self._store.cells / self.cell.stored_name(record["draws"]))
+        self._store.discard(self._folder)
+        if self.finished_draws:
+            self._store.discard(self._store.cells / self.cell.stored_name(self.finished_draws))
+
+    def _take_up(self, steps: int) -> None:
+        thinnings = [int(piece["thin"]) for piece in self._pieces(steps)]
+        self._has_checkpoint = steps > self.steps
+        self.steps, self.thin = max(self.steps, steps), max([self.thin, *thinnings])
+
+    def _write_snapshot(self, snapshot: Arrays) -> None:
+        origin = np.array(json.dumps(self._manifest.mark(self.cell)["origin"]))
+        self._store.write(self._folder / "snapshot.npz", pack(snapshot | {"origin": origin}))
+        self._has_checkpoint = True
+
+    def _whole(self, trace: Arrays, thin: int) -> Arrays:
         pieces = [*self._pieces(self.steps), {**trace, "thin": np.array(thin)}]
         if self.finished_draws:
             record, arrays = self._read_cell(_TRACE)
@@ -79,16 +119,7 @@ class StoredChain:
                 indices = np.arange(first + -first % own, first + len(piece["f"]), own)
                 piece["x"] = piece["x"][indices % thin == 0]
                 first += len(piece["f"])
-        whole = join([{k: v for k, v in piece.items() if k in _TRACE} for piece in pieces])
-        del pieces
-        costs = with_failures(costs, snapshot, whole["x"])
-        write_cell(self._store, self.cell, summarise(whole, thin, costs), whole, snapshot)
-        if self.steps:  # the cell replaces earlier work
-            self._store.sync(self._store.cells / self.cell.stored_name(first))
-        self._store.discard(self._folder)
-        if self.finished_draws:
-            self._store.discard(self._store.cells / self.cell.stored_name(self.finished_draws))
-        self.finished_draws, self.steps = first, self._burn_in + first
+        return join([{k: v for k, v in piece.items() if k in _TRACE} for piece in pieces])
 
     def _pieces(self, until: int) -> list[Arrays]:
         pieces, steps = [], self._finished_steps
@@ -102,3 +133,20 @@ class StoredChain:
     def _read_cell(self, names: tuple[str, ...]) -> tuple[dict[str, Any], Arrays]:
         path = self._store.cells / self.cell.stored_name(self.finished_draws)
         return read_arrays(str(path), names)
+
+
+class WholeTrace(StoredChain):
+    """One whose trace comes all at once, at its end. A checkpoint is a snapshot alone."""
+
+    @property
+    def _finished_steps(self) -> int:
+        return 0
+
+    def checkpoint(self, trace: Arrays, thin: int, snapshot: Arrays) -> None:
+        self._write_snapshot(snapshot)
+
+    def _take_up(self, steps: int) -> None:
+        self._has_checkpoint = True
+
+    def _whole(self, trace: Arrays, thin: int) -> Arrays:
+        return trace
