@@ -1,10 +1,12 @@
 """Whole sweeps on two workers: how busy they are, how large they grow, and how they scale."""
 
 import contextlib
+import functools
 import subprocess
 import sys
 import tempfile
 import time
+import warnings
 from collections import defaultdict
 from pathlib import Path
 from typing import NamedTuple
@@ -94,16 +96,30 @@ def memory(out: Path) -> None:
 
 
 def scale(out: Path) -> None:
+    """Tiny cells along an axis of the model, so that the driver also builds one for every four."""
     print()
-    row("Cells", "Run", "Run again", "Load", "Driver's peak memory")
+    row("Cells", "Driver's CPU a cell", "Run", "Run again", "Load")
     row(*["---:"] * 5)
-    for cells in (1000, 10_000):
-        keys = {"samplers": ["metropolis"], "seeds": cells // 2, "draws": 100, "burn_in": 0}
-        first, again = (sweep("bimodal", out / str(cells), **keys) for _ in range(2))
-        seconds, cube = timed(lambda n=cells: daslice.load(out / str(n) / "bimodal"))
+    keys = {"samplers": ["metropolis"], "h": [0.5], "h_ref": 0.0, "seeds": 2, "draws": 100}
+    keys |= {"burn_in": 0, "workers": 2, "progress": False, "figures": False}
+    warnings.simplefilter("ignore", daslice.DasliceWarning)
+    daslice.run(_tiny, out / "warm", over={"centre": [0]}, **keys)
+    costs = []
+    for cells in (200, 2000):
+        folder, over = out / str(cells), {"centre": range(cells // 4)}
+        run = functools.partial(daslice.run, _tiny, folder, over=over, **keys)
+        began = time.process_time()  # with the scheduler, which lives in the driver
+        first, _ = timed(run)
+        costs.append(1000 * (time.process_time() - began) / cells)
+        again, _ = timed(run)
+        loading, cube = timed(functools.partial(daslice.load, folder / "study"))
         assert cube["done"].sum() == cells
-        times = (f"{value:.1f} s" for value in (first.seconds, again.seconds, seconds))
-        row(f"{cells:,}", *times, f"{first.driver_mb:.0f} MB")
+        row(f"{cells:,}", f"{costs[-1]:.0f} ms", *(f"{s:.1f} s" for s in (first, again, loading)))
+    print(f"\nA cell of the larger grid costs {costs[1] / costs[0]:.2f} times as much.")
+
+
+def _tiny(centre: float) -> daslice.Problem:
+    return daslice.Problem(lambda h: lambda x: -((x[0] - centre - h) ** 2), [float(centre)])
 
 
 PARTS = {part.__name__: part for part in (projection, utilisation, memory, scale)}

@@ -74,11 +74,11 @@ def study_graph(part: Prepared) -> Delayed:
     code_key = TaskName(f"{part.name}-model", "").key(token)[0]
     code = dask.delayed(pickle.dumps(shared), name=code_key, traverse=False)
     run, cells = dask.delayed(portable(run_cell)), []
-    for cell in manifest.grid.cells():
+    for number, cell in enumerate(manifest.grid.cells()):
         thin = study.thinning(study.draws, part.facts_at(cell.point).dim)
         errand = errand_for(part, part.name, cell, study.draws, thin)
         task = pickle.dumps(_CellTask(cell, errand, thin, manifest.mark(cell)))
-        key = TaskName(f"{part.name}-{cell.sampler}", errand.label).key(token, len(cells))
+        key = TaskName(f"{part.name}-{cell.sampler}", errand.label).key(token, number)
         cells.append(run(code, task, dask_key_name=key))
     description = pickle.dumps((manifest, list(part.statistics)))
     cube_key = TaskName(f"{part.name}-cube", "").key(token)[0]

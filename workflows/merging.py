@@ -83,7 +83,8 @@ def _joined_manifest(sources: list[_Source]) -> Manifest:
 def _copy_cells(sources: list[_Source], out: Store, manifest: Manifest) -> list[str]:
     """Of a cell that several have, the longest is taken, and of equal ones the first."""
     taken: dict[Cell, Record] = {}
-    notes, errors, repeated = [], {}, set()
+    errors: dict[Cell, str] = {}
+    notes, repeated = [], set()
     for store, own in sources:
         outcomes = read_outcomes(store, own)
         errors |= outcomes.errors

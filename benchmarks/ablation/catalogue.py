@@ -17,30 +17,44 @@ _DRAWS = 50_000
 
 
 def spike_on_base(rng: np.random.Generator) -> Posterior:
-    """Half of the mass lies in a spike that is a fiftieth as wide as the rest."""
-    sds, prior_sd = np.array([1.0, 0.02]), 5.0
+    """Most of the mass lies in a spike that is a fiftieth as wide as the rest."""
+    sds, prior_sd, dim = np.array([1.0, 0.02]), 2.0, 4
 
     def log_likelihood(p: dict) -> float:
         return special.logsumexp(stats.norm.logpdf(p["x"], 0, sds[:, None]).sum(axis=1))
 
-    masses = special.softmax(2 * stats.norm.logpdf(0, 0, np.hypot(sds, prior_sd)))
+    masses = special.softmax(dim * stats.norm.logpdf(0, 0, np.hypot(sds, prior_sd)))
     widths = rng.choice((sds**-2 + prior_sd**-2) ** -0.5, (_DRAWS, 1), p=masses)
     model = SimpleNamespace(
-        prior={"x": stats.norm([0, 0], prior_sd)}, log_likelihood=log_likelihood
+        prior={"x": stats.norm(np.zeros(dim), prior_sd)}, log_likelihood=log_likelihood
     )
-    return Posterior(model, reference_of(widths * rng.standard_normal((_DRAWS, 2))))
+    return Posterior(model, reference_of(widths * rng.standard_normal((_DRAWS, dim))))
 
 
 def slip_of_units(rng: np.random.Generator) -> Posterior:
-    """Under a heavy-tailed likelihood, the data lie 10 sd outside the prior, and outweigh it."""
+    """Under a heavy-tailed likelihood, the data lie 20 sd outside the prior, and outweigh it."""
 
     def log_likelihood(p: dict) -> float:
-        return -10 * np.log1p(((p["x"] - 10) / 0.05) ** 2 / 29)
+        return -30 * np.log1p(((p["x"] - 20) / 0.01) ** 2) - 50 * p["y"] ** 2
 
-    grid = np.linspace(-6, 12, 400_001)
-    masses = special.softmax(log_likelihood({"x": grid}) - grid**2 / 2)
-    model = SimpleNamespace(prior={"x": stats.norm()}, log_likelihood=log_likelihood)
-    return Posterior(model, reference_of(rng.choice(grid, (_DRAWS, 1), p=masses)))
+    grid = np.linspace(-6, 22, 1_000_001)
+    masses = special.softmax(log_likelihood({"x": grid, "y": 0.0}) - grid**2 / 2)
+    draws = [rng.choice(grid, _DRAWS, p=masses), rng.normal(0, 101**-0.5, _DRAWS)]
+    prior = {"x": stats.norm(), "y": stats.norm()}
+    model = SimpleNamespace(prior=prior, log_likelihood=log_likelihood)
+    return Posterior(model, reference_of(np.column_stack(draws)))
+
+
+def linear_8(rng: np.random.Generator) -> Posterior:
+    """A linear solver under Gaussian noise."""
+    matrix, data = rng.standard_normal((12, 8)), 5 * rng.standard_normal(12)
+    likelihood = daslice.gaussian_noise(lambda x: matrix @ x, data, 0.3)
+    cov = np.linalg.inv(np.eye(8) + matrix.T @ matrix / 0.09)
+    draws = rng.multivariate_normal(cov @ matrix.T @ data / 0.09, cov, _DRAWS)
+    parts = {"forward": likelihood.forward, "data": data, "sd": 0.3}
+    prior = daslice.Gaussian(np.zeros(8), 1)
+    model = SimpleNamespace(prior=prior, log_likelihood=likelihood, **parts)
+    return Posterior(model, reference_of(draws))
 
 
 def two_decays(rng: np.random.Generator) -> Posterior:
@@ -125,6 +139,7 @@ def the_inverse_problem(rng: np.random.Generator) -> Posterior:
 _OWN: dict[str, Callable[[np.random.Generator], Posterior]] = {
     "spike_on_base": spike_on_base,
     "slip_of_units": slip_of_units,
+    "linear_8": linear_8,
     "two_decays": two_decays,
     "skewed_60": skewed_60,
     "eight_schools": eight_schools,

@@ -29,7 +29,7 @@ CASES: dict[Mechanism, list[tuple[str, str]]] = {
     "coarse": [("outputs", "inverse")],
     "network": [("infer", "two_decays")],
     "nearby-slopes": [("outputs", "fitzhugh_adaptive"), ("outputs", "goodwin")],
-    "linear-shortcut": [("outputs", "deconvolution")],
+    "linear-shortcut": [("outputs", "deconvolution"), ("tolerance", "linear_8")],
     "evolution": [("infer", "gw_nine")],
     "outward-look": [("infer", "slip_of_units")],
     "residual-process": [("tolerance", "gp_regr")],
@@ -37,7 +37,7 @@ CASES: dict[Mechanism, list[tuple[str, str]]] = {
     "extrapolation": [("outputs", "membrane")],
     "broad-bases": [("infer", "spike_on_base")],
     "ridge-following": [("infer", "two_decays")],
-    "jumps": [("tolerance-local", "edge000"), ("tolerance-local", "edge004")],
+    "jumps": [("tolerance-local", "edge000")],
     "axis-slices": [("infer", "skewed_60")],
     "trajectories": [("outputs", "membrane")],
 }
@@ -61,7 +61,11 @@ def register(method: str, mechanism: str) -> str:
 
 def verdicts(runs: list[records.Record]) -> str:
     found = [run["verdict"] for run in runs]
-    return "; ".join(f"{found.count(v)} {v.lower()}" for v in VERDICTS.values() if v in found)
+    parts = [f"{found.count(v)} {v.lower()}" for v in VERDICTS.values() if v in found]
+    stated = [run for run in runs if run["stated_error"] is not None]
+    if above := sum(run["true_error"] > run["stated_error"] for run in stated):
+        parts.append(f"{above} above its stated error")
+    return "; ".join(parts)
 
 
 def print_table(folder: Path, mechanisms: list[Mechanism], seeds: list[int]) -> None:

@@ -61,7 +61,7 @@ def measure_apart(load: Load, job: Job, budget: int) -> records.Record:
     version(method.package)
     if lacking := [name for name in method.needs if not hasattr(model, name)]:
         raise NotApplicable(f"the model has no {lacking[0]}")
-    points = [getattr(model, "x0", None)]
+    points = [model.x0] if hasattr(model, "x0") else []
     if isinstance(model.prior, Mapping):  # more than one point, as a wall may end a call early
         cube = UnitCube(model.prior)
         points = list(map(cube.named, cube.values(np.outer([0.3, 0.5, 0.7], np.ones(cube.dim)))))

@@ -75,3 +75,15 @@ def test_a_search_that_max_evals_cut_short_is_made_again_in_full(tmp_path):
     result = infer(four_modes, WIDE, out=tmp_path, n_eff=300)
     assert "4 modes" in result.attrs["method"]
     assert_share((result["x"] < 0).all("dim"), 0.25)
+
+
+@pytest.mark.filterwarnings("ignore:The search is unfinished")  # so few climbs lead there
+@pytest.mark.parametrize(("power", "peak", "width"), [(30, 20, 0.01), (6, 10, 0.003)])
+def test_a_heavy_tail_is_followed_to_a_peak_far_outside_the_prior(power, peak, width):
+    """Every climb from the prior ends at an optimum near its centre, which weighs nothing."""
+
+    def log_likelihood(x):
+        return -power * math.log1p(((x[0] - peak) / width) ** 2) - 50 * x[1] ** 2
+
+    result = daslice.infer(log_likelihood, daslice.Gaussian([0, 0], 1), n_eff=100, seed=1)
+    assert abs(result["x"][:, :, 0].median() - peak) < width

@@ -63,6 +63,8 @@ _IN_PAPER_COSTS = {
     "paper_time": ("the kept transitions' evaluations, at the NumPy engine's CPU time each", "s"),
     "paper_efficiency": ("relative_efficiency in the paper's cost model, from paper_time", "1"),
 }
+# For what the first release's records lack.
+_DEFAULTS: dict[str, Any] = {"failed_evals": 0, "waiting_share": np.nan, "doubts": []}
 _DESCRIBED = _OF_A_QUANTITY | _OF_A_CHAIN | _DERIVED | _IN_PAPER_COSTS
 # Dimensions of the cube and of other results, and arguments and attributes of `load_traces`.
 _OTHER_NAMES = ("quantity", "chain", "draw", "row", "path", "seeds", "storage_options", "thin")
@@ -180,8 +182,7 @@ def _gathered(
         values["error"][index] = outcomes.errors.get(cell, "")
         if cell not in outcomes.records:
             continue
-        # The first release's records lack these.
-        record = {"failed_evals": 0, "waiting_share": np.nan, "doubts": []} | outcomes.records[cell]
+        record = _DEFAULTS | outcomes.records[cell]
         columns = [column_of[name] for name in record.get("quantities", names)]
         moments[index][columns] = record["half_moments"]
         for name in _OF_A_QUANTITY:

@@ -79,8 +79,8 @@ def differences(old: Manifest, new: Manifest) -> list[str]:
     if old.grid.over.keys() != new.grid.over.keys():
         return _differences(sorted(old.grid.over), sorted(new.grid.over), "the axes of over")
     changes = _differences(old.identity, new.identity, "")
-    for label in old.methods.keys() & new.methods.keys():
-        changes += _differences(old.methods[label], new.methods[label], f"{label}: ")
+    for sampler in old.methods.keys() & new.methods.keys():
+        changes += _differences(old.methods[sampler], new.methods[sampler], f"{sampler}: ")
     for axis, labels in new.grid.over.items():
         for label in labels:
             key, name = label_key(axis, label), f"the value of {show_point(((axis, label),))}"

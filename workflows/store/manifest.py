@@ -114,7 +114,7 @@ def manifest_of(part: Prepared) -> Manifest:
 
 
 def _keys_of(study: Study, part: Prepared) -> Record:
-    keys = dict(study) | {
+    keys: Record = dict(study) | {
         # Tables keep only what they set, so that the study reads as it was meant.
         "methods": {
             label: {key: value for key, value in table if key in table.model_fields_set}
@@ -130,7 +130,7 @@ def _keys_of(study: Study, part: Prepared) -> Record:
 
 def _method_of(part: Prepared, label: str) -> Record:
     variant = part.study.variant(label, part.study.option_points[0])
-    options = asdict(variant.method) if variant.method else {"sampler": variant.kind}
+    options: Record = asdict(variant.method) if variant.method else {"sampler": variant.kind}
     options["coarser"] = list(variant.coarser)
     if label in part.samplers:
         options["code"] = part.samplers[label].bundle.identity["model"]

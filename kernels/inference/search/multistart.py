@@ -124,7 +124,7 @@ class Multistart:
 
     def look_outward(self) -> None:
         before = len(self.evaluations)
-        scouting.follow_likelihood_outward(self.landscape, self.modes[0])
+        self.pending += scouting.follow_likelihood_outward(self.landscape, self.modes[0])
         self.calls += len(self.evaluations) - before
         self.notice_better_point()
 

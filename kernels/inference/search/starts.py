@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 from scipy.spatial.distance import cdist
 
 from daslice.kernels.arrays import Array
+from daslice.kernels.inference.search.climb import Start
 from daslice.kernels.inference.search.landscape import Landscape
 from daslice.kernels.inference.search.optimum import Optimum
 from daslice.kernels.target.frame import Frame
@@ -61,8 +62,8 @@ def spreads_without_a_prior(start: Array, best: Frame) -> list[tuple[Frame, int]
     ]
 
 
-def follow_likelihood_outward(landscape: Landscape, optimum: Optimum) -> None:
-    """Step out along each axis while the likelihood rises ever faster.
+def follow_likelihood_outward(landscape: Landscape, optimum: Optimum) -> list[Start]:
+    """Step out along each axis while the likelihood rises ever faster, and start where that ends.
 
     Only then can it outweigh the prior far out, as under a heavy tail after a slip of units.
     """
@@ -70,11 +71,17 @@ def follow_likelihood_outward(landscape: Landscape, optimum: Optimum) -> None:
     steps = np.delete(axes, landscape.circles.columns, axis=0)
     steps = np.vstack([steps, -steps])
     last = np.full(len(steps), optimum.value - landscape.log_prior(centre[None])[0])
-    gains = np.zeros(len(steps))
+    gains, ways = np.zeros(len(steps)), np.arange(len(steps))
+    ends: dict[int, Start] = {}  # by their ways
     for distance in range(1, math.ceil(FARTHEST)):
         if not len(steps):
-            return
+            break
         points = centre + distance * steps
-        found = landscape(points) - landscape.log_prior(points)
-        is_rising = found - last > 1.2 * gains
-        steps, gains, last = steps[is_rising], (found - last)[is_rising], found[is_rising]
+        values = landscape(points)
+        found = values - landscape.log_prior(points)
+        is_rising = found - last > 1.01 * gains  # a straight rise is none, whatever its rounding
+        if distance > 1:  # one step shows no curvature
+            ends |= {ways[k]: Start(points[k], float(values[k])) for k in np.flatnonzero(is_rising)}
+        steps, ways = steps[is_rising], ways[is_rising]
+        gains, last = (found - last)[is_rising], found[is_rising]
+    return list(ends.values())
