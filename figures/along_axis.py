@@ -8,7 +8,16 @@ import xarray as xr
 from matplotlib.figure import Figure
 
 from daslice.figures.efficiency import MOST_ROWS, unfinished_note
-from daslice.figures.style import GREY, data_note, footnote, literal, panels, sampler_title, wrapped
+from daslice.figures.style import (
+    GREY,
+    data_note,
+    footnote,
+    literal,
+    log_y,
+    panels,
+    sampler_title,
+    wrapped,
+)
 from daslice.figures.tables import first_quantity, pooled_gain, show_h
 from daslice.workflows.results.axes import axes_of
 
@@ -37,7 +46,7 @@ def draw(cube: xr.Dataset, axis: str) -> Figure | None:
             for h, style in styles.items():
                 axes.plot(places, means.sel(sampler=label, h=h), **style)
         if means.max() > 10 * means.min():
-            column[0].set_yscale("log")
+            log_y(column[0])
         else:
             column[0].set_ylim(0, None)
         column[0].set_title(title)

@@ -15,6 +15,7 @@ from daslice.figures.style import (
     ORANGE,
     data_note,
     footnote,
+    log_y,
     panels,
     sampler_title,
 )
@@ -50,7 +51,7 @@ def draw(cube: xr.Dataset, details: xr.Dataset) -> Figure | None:
     for label, (time, *others) in zip(labels, grid, strict=True):
         time.set_ylabel(f"{sampler_title(label)}", fontweight="bold")
         if paper is not None:  # the two kinds of time lie far apart
-            time.set_yscale("log")
+            log_y(time)
         for axes in others if paper is not None else [time, *others]:
             axes.set_ylim(0, 1.05 * axes.get_ylim()[1])
     clock = "CPU" if cube.attrs["clock"] == "cpu" else "Wall"

@@ -7,6 +7,7 @@ from typing import Any
 import matplotlib
 import xarray as xr
 from matplotlib.figure import Figure
+from matplotlib.ticker import LogLocator, NullFormatter
 
 # Okabe and Ito's colours, which stay apart for colour-blind readers.
 BLUE, ORANGE, GREEN, RED, GREY = "#0072B2", "#E69F00", "#009E73", "#D55E00", "#444444"
@@ -35,6 +36,15 @@ _ABBREVIATIONS = {"elliptical": "ESS", "hit-and-run": "HRUSS", "polar": "GPSS"}
 def panels(rows: int, columns: int, row_height: float, **options: Any) -> tuple[Figure, Any]:
     figure = Figure(figsize=(FULL_WIDTH, rows * row_height + 0.45), layout="constrained")
     return figure, figure.subplots(rows, columns, squeeze=False, **options)
+
+
+def log_y(axes: Any) -> None:
+    """With plain numbers as ticks, at 1 and 3 of each decade where there is room."""
+    axes.set_yscale("log")
+    low, high = axes.get_ylim()
+    axes.yaxis.set_major_locator(LogLocator(subs=(1, 3) if high < 300 * low else (1,)))
+    axes.yaxis.set_major_formatter("{x:g}")
+    axes.yaxis.set_minor_formatter(NullFormatter())
 
 
 def literal(text: object) -> str:

@@ -11,7 +11,7 @@ _INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\u200e\u200f\u2060"))
 
 
 @dataclass(frozen=True)
-class Grid:
+class RawTable:
     """One reading of a file. Each call of `rows` starts again, and skips empty rows."""
 
     place: str

@@ -12,7 +12,7 @@ from pathlib import Path, PurePosixPath
 from typing import IO, Any
 
 from daslice.kernels.errors import InputError
-from daslice.study.table.cells import Cell, Grid, Row, listing, name_key
+from daslice.study.table.cells import Cell, RawTable, Row, listing, name_key
 from daslice.study.table.text import text_grids
 
 MAX_BYTES = 2**30
@@ -30,7 +30,7 @@ _NOTES = ("readme", "license", "licence")
 
 def open_grids(
     path: Path, *, words: Sequence[str], encoding: str | None, sheet: str | None
-) -> list[Grid]:
+) -> list[RawTable]:
     """Every way to read the file: one grid a sheet, or one a delimiter.
 
     `words` are expected in the file, and tell code pages apart.
@@ -128,7 +128,7 @@ def _only_table(archive: zipfile.ZipFile, place: str) -> str:
     return tables[0]
 
 
-def _workbook_grids(content: bytes, place: str, sheet: str | None) -> list[Grid]:
+def _workbook_grids(content: bytes, place: str, sheet: str | None) -> list[RawTable]:
     import openpyxl  # slow to import, and most tables are text
 
     with zipfile.ZipFile(io.BytesIO(content)) as archive:
@@ -152,7 +152,7 @@ def _workbook_grids(content: bytes, place: str, sheet: str | None) -> list[Grid]
     for page in chosen:
         page_place = f"{place}, sheet {page.title!r}"
 
-        grids.append(Grid(page_place, partial(_sheet_rows, page, page_place), sheet=page.title))
+        grids.append(RawTable(page_place, partial(_sheet_rows, page, page_place), sheet=page.title))
     return grids
 
 

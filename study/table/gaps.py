@@ -5,14 +5,14 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 
 from daslice.kernels.errors import InputError
-from daslice.study.table.cells import Grid, quoted
+from daslice.study.table.cells import RawTable, quoted
 
 _MOST_COUNTED = 10_000
 _MOST_SHOWN = 10
 
 
 class Gaps:
-    def __init__(self, grid: Grid) -> None:
+    def __init__(self, grid: RawTable) -> None:
         self._grid = grid
         self._found: list[tuple[int, str, str]] = []
 

@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 from itertools import islice
 
 from daslice.kernels.errors import InputError
-from daslice.study.table.cells import Cell, Grid, Row, cell_text, listing, name_key, quoted
+from daslice.study.table.cells import Cell, RawTable, Row, cell_text, listing, name_key, quoted
 from daslice.study.table.first_rows import could_be_data, has_row_names, is_a_value
 from daslice.study.table.numbers import is_number
 
@@ -16,7 +16,7 @@ HEADER_SEARCH_ROWS = 100
 
 @dataclass(frozen=True)
 class Header:
-    grid: Grid
+    grid: RawTable
     row: int
     names: list[str]
     row_names: bool = False  # whether the first column holds them
@@ -47,7 +47,7 @@ class Header:
         )
 
 
-def find_header(grids: Sequence[Grid], wanted: Sequence[str]) -> Header:
+def find_header(grids: Sequence[RawTable], wanted: Sequence[str]) -> Header:
     """The earliest row that has the most wanted names and, of those, the most words.
 
     The label is wanted first. Spaces delimit only where no other mark does as well.

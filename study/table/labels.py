@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from daslice.kernels.errors import InputError
-from daslice.study.table.cells import Cell, Grid, cell_text, listing, name_key, quoted
+from daslice.study.table.cells import Cell, RawTable, cell_text, listing, name_key, quoted
 from daslice.study.table.gaps import Gaps
 from daslice.study.table.numbers import readings
 
@@ -35,7 +35,7 @@ class _Class:
 class LabelReader:
     """Reads the label column block by block."""
 
-    def __init__(self, grid: Grid, name: str, positive: str, gaps: Gaps) -> None:
+    def __init__(self, grid: RawTable, name: str, positive: str, gaps: Gaps) -> None:
         self._gaps = gaps
         self._grid = grid
         self._name = name

@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from daslice.kernels.errors import InputError
-from daslice.study.table.cells import Cell, Grid, cell_text, quoted
+from daslice.study.table.cells import Cell, RawTable, cell_text, quoted
 from daslice.study.table.gaps import Gaps
 
 _SPELLINGS = str.maketrans("−’\xa0\u202f\u2009０１２３４５６７８９．，＋－", "-'   0123456789.,+-")
@@ -61,7 +61,9 @@ class NumberReader:
     A number such as 1,234 is held as 1.234 until a later cell settles the decimal mark.
     """
 
-    def __init__(self, grid: Grid, names: Sequence[str], decimal: str | None, gaps: Gaps) -> None:
+    def __init__(
+        self, grid: RawTable, names: Sequence[str], decimal: str | None, gaps: Gaps
+    ) -> None:
         self._gaps = gaps
         self._grid = grid
         self._names = names

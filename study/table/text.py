@@ -9,7 +9,7 @@ from functools import partial
 import charset_normalizer
 
 from daslice.kernels.errors import InputError
-from daslice.study.table.cells import Grid, Row, name_key
+from daslice.study.table.cells import RawTable, Row, name_key
 
 _DELIMITERS = ",;\t| "
 _SAMPLE_BYTES = 2**16
@@ -28,7 +28,7 @@ _CODE_PAGES = [
 
 def text_grids(
     content: bytes, place: str, words: Sequence[str], encoding: str | None
-) -> list[Grid]:
+) -> list[RawTable]:
     """One grid for each delimiter; the header decides between them."""
     hint = ""
     encoding = _marked_encoding(content) or encoding or _unmarked_unicode(content)
@@ -37,7 +37,7 @@ def text_grids(
         hint = f" The file is not UTF-8 and was read as {encoding}; params.encoding overrides that."
     _check_text(content, encoding, place)
     return [
-        Grid(place, partial(_rows, content, encoding, mark, place), mark, encoding_hint=hint)
+        RawTable(place, partial(_rows, content, encoding, mark, place), mark, encoding_hint=hint)
         for mark in _DELIMITERS
     ]
 

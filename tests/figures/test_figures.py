@@ -56,7 +56,7 @@ def test_a_gains_error_covers_the_spread_of_the_seeds(gains, error, doubted):
 def test_a_partial_sweep_is_drawn(tmp_path):
     folder = shutil.copytree(ROOT / "tests" / "stores" / "format-1" / "study", tmp_path / "study")
     shutil.rmtree(next(folder.glob("cells/*h0.0*")))
-    assert {path.stem for path in redraw(folder)} >= {"efficiency", "traces", "report"}
+    assert {Path(path).stem for path in redraw(folder)} >= {"efficiency", "traces", "report"}
     assert "1 of 4 cells are finished" in (folder / "report.html").read_text()
 
 

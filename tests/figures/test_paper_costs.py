@@ -21,8 +21,9 @@ def test_a_released_store_gains_the_papers_costs_and_keeps_them(tmp_path, client
     assert results_table(daslice.load(folder)).headings[-1] == "rel. efficiency"
     daslice.run("inverse", tmp_path, client=client, **KEYS)
     manifest = json.loads((folder / "study.json").read_text())
-    assert manifest["numpy_costs"][0] > 0
-    (folder / "study.json").write_text(json.dumps(manifest | {"numpy_costs": [10.0, 1.0]}))
+    assert min(manifest["numpy_costs"].values()) > 0
+    costs = dict(zip(manifest["numpy_costs"], [10.0, 1.0], strict=True))
+    (folder / "study.json").write_text(json.dumps(manifest | {"numpy_costs": costs}))
 
     cube = daslice.run("inverse", tmp_path, client=client, **KEYS)
     plain, delayed = (cube.isel(sampler=0, h=k) for k in (0, 1))
@@ -35,6 +36,7 @@ def test_a_released_store_gains_the_papers_costs_and_keeps_them(tmp_path, client
     assert table.headings[-2:] == ["efficiency, measured", "efficiency, paper's costs"]
     assert float(table.rows[1][-1].split()[0]) == pytest.approx(pooled, rel=0.05)
     assert figure.axes[3].lines[-1].get_ydata() == pytest.approx([pooled])
+    assert figure.axes[0].lines[-1].get_ydata() == pytest.approx([costs[1].mean()])
     assert WHY_COSTS_DIFFER in best_levels(cube)
     assert WHY_COSTS_DIFFER in figure.get_supxlabel()
 

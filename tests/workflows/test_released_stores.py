@@ -10,6 +10,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+import xarray as xr
 from scipy import stats
 
 import daslice
@@ -81,3 +82,22 @@ def test_a_sweep_under_named_priors_that_was_killed_while_it_adapted(tmp_path, c
             np.testing.assert_array_equal(old[name][0], new[name][0, :40])
         assert_follows(new["rate"], stats.gamma(3, scale=0.5))
         assert_follows(new["shift"][:, :, 1], stats.norm(0.5, 0.5**0.5))
+
+
+def test_format_2_opens_whole_resumes_and_grows(tmp_path, client):
+    """It has an axis, a statistic and each kind of method. Seed 1 stopped at checkpoints."""
+    shutil.unpack_archive(STORES / "format-2.zip", tmp_path)
+    folder, study = tmp_path / "results" / "study", tmp_path / "study.toml"
+    stored = daslice.load(folder)
+    xr.testing.assert_equal(stored, xr.open_zarr(folder / "summary.zarr").load())
+    assert stored["top"].sel(seed=0).notnull().all()
+    assert not stored["done"].sel(seed=1).any()
+    before = daslice.load_traces(folder, "mine", noise="wide")
+    keys = {"draws": 80, "over": {"noise": {"new": 0.5}}, "client": client}
+    grown, fresh = (daslice.run(study, out, **keys) for out in (folder.parent, tmp_path / "fresh"))
+    assert (grown["draws"] == 80).all()
+    assert not (folder / "damaged").exists()
+    after = daslice.load_traces(folder, "mine", noise="wide")
+    np.testing.assert_array_equal(after["x"][0, :40], before["x"][0])
+    chains = {"sampler": ["elliptical", "mine", "whole"]}
+    np.testing.assert_allclose(grown["mean"].sel(chains), fresh["mean"].sel(chains), atol=1e-9)

@@ -128,9 +128,9 @@ def test_a_second_driver_is_refused(run):
 
 def test_a_newer_format_is_refused_by_name(run):
     manifest = run() / "study.json"
-    manifest.write_text(json.dumps({"format_version": 2}))
+    manifest.write_text(json.dumps({"format_version": 3}))
     for action in (run, lambda: daslice.load(manifest.parent)):
-        with pytest.raises(daslice.DasliceError, match=r"format 2, and .* up to format 1"):
+        with pytest.raises(daslice.DasliceError, match=r"format 3, and .* up to format 2"):
             action()
 
 
@@ -150,7 +150,7 @@ def test_format_1_opens_whole_and_goes_on(tmp_path, client):
     """The store has a finished cell for each level, and a second seed stopped at a checkpoint."""
     folder = shutil.copytree(FORMAT_1, tmp_path / "copy") / "study"
     cube = daslice.load(folder)
-    stored = xr.open_zarr(folder / "summary.zarr").load()
+    stored = xr.open_zarr(folder / "summary.zarr").load().set_coords(["error", "cpu_model"])
     xr.testing.assert_equal(cube.drop_vars(set(cube.variables) - set(stored.variables)), stored)
     assert cube["done"].values.tolist() == [[[True, False], [True, False]]]
     traces = daslice.load_traces(folder, h=0.5)

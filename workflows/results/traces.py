@@ -36,7 +36,7 @@ def read_traces(
     if not seeds:
         raise InputError(f"{which} has no finished chain: see `daslice status`")
     if not (results.is_url or results.has_cells):
-        raise InputError(f"{results.location} holds a summary only, and no traces")
+        raise InputError(f"{results.location} has no cells: a summary alone has no traces")
     records, traces = [], []
     for seed in seeds:
         name = Cell(sampler, h, seed, point).stored_name(int(lengths.sel(seed=seed)))
