@@ -85,7 +85,7 @@ def _label_axis(axes: Any, axis: str, labels: Any, places: Any) -> None:
     is_numeric = labels.dtype.kind in "if"
     if is_numeric and places.min() > 0 and places.max() >= 8 * places.min():
         axes.set_xscale("log")
-        axes.tick_params(axis="x", which="minor", bottom=False, labelbottom=False)
+        axes.set_xticks([], minor=True)
     if not is_numeric:
         shown = slice(None, None, -(-len(labels) // _MOST_TICKS))
         texts = [wrapped(label, 12) for label in labels[shown]]

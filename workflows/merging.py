@@ -9,6 +9,7 @@ import xarray as xr
 
 from daslice.kernels.errors import InputError, SweepError
 from daslice.workflows.derived import write_details, write_summary
+from daslice.workflows.results.reader import study_folders
 from daslice.workflows.store.cell import Cell
 from daslice.workflows.store.cell_files import UnusableCell, copy_cell
 from daslice.workflows.store.folder import Store
@@ -32,6 +33,8 @@ class _Source(NamedTuple):
 @contextmanager
 def merged_into(out: Store, stores: Sequence[Store]) -> Iterator[Merged]:
     """`out` may hold such a study already. It is locked inside, and the others are only read."""
+    if inside := _studies_inside(out):
+        raise InputError(f"{out.location} must be the merged study's own folder.{inside}")
     with ExitStack() as stack:
         others = {store.path.resolve(): store for store in stores}
         others.pop(out.path.resolve(), None)
@@ -56,9 +59,15 @@ def _source(store: Store) -> _Source:
     manifest = read_manifest(store)
     if manifest is None or not store.cells.is_dir():
         raise InputError(
-            f"{store.location} is not the results folder of a study, with its study.json and cells"
+            f"{store.location} is not the results folder of a study, with its study.json and "
+            f"cells.{_studies_inside(store)}"
         )
     return _Source(store, manifest)
+
+
+def _studies_inside(store: Store) -> str:
+    names = [path.name for path in study_folders(store.path) if path != store.path]
+    return f" It holds the studies {', '.join(names)}." if names else ""
 
 
 def _joined_manifest(sources: list[_Source]) -> Manifest:

@@ -58,6 +58,8 @@ def test_another_model_is_refused_by_its_difference(sweep, tmp_path):
         daslice.merge([one, other], tmp_path / "out")
     with pytest.raises(daslice.DasliceError, match="not the results folder of a study"):
         daslice.merge([one, tmp_path / "a"], tmp_path / "out")
+    with pytest.raises(daslice.DasliceError, match=r"own folder\. It holds the studies study"):
+        daslice.merge([one], tmp_path / "b")
     with pytest.raises(daslice.DasliceError, match="must be a list"):
         daslice.merge(one, tmp_path / "out")
     assert not (tmp_path / "out").exists()
