@@ -32,7 +32,7 @@ test-lowest:
 	rm -rf .venv-lowest build/lib
 	$(PYTHON) -m venv .venv-lowest
 	$(PYTHON) tests/lowest.py > .venv-lowest/lowest.txt
-	.venv-lowest/bin/pip install --quiet -c .venv-lowest/lowest.txt '.[dev]'
+	.venv-lowest/bin/pip install --quiet -c .venv-lowest/lowest.txt '.[test]'
 	.venv-lowest/bin/pytest -q -n 2
 
 lint: build/dev-$(FILES)
@@ -56,7 +56,7 @@ example-cmb: build/run-$(FILES)
 test-wheel:
 	rm -rf .venv-wheel build/lib
 	$(PYTHON) -m venv .venv-wheel
-	.venv-wheel/bin/pip install --quiet '.[dev]'
+	.venv-wheel/bin/pip install --quiet '.[test]'
 	.venv-wheel/bin/pytest -q -n 2
 
 # tinyDA is installed without its pins, which would force an older and slower BlackJAX.

@@ -51,7 +51,9 @@ def projection(out: Path) -> None:
         read_studies("paper", "paper", None, {}), (20_000, 20_000, 1000), strict=True
     ):
         options = WITH_DATA if part.name == "logistic" else []
-        sweep(part.name, out / "warm", "--scale=paper", *options, draws=10, burn_in=0, seeds=1, h=[])
+        sweep(
+            part.name, out / "warm", "--scale=paper", *options, draws=10, burn_in=0, seeds=1, h=[]
+        )
         sweep(part.name, out, "--scale=paper", *options, draws=draws, burn_in=0)
         a_step = float(daslice.load(out / part.name)["total_time"].sum()) / draws
         seconds += a_step * (part.study.draws + part.study.burn_in)

@@ -59,6 +59,7 @@ def test_each_kind_is_right_and_counts_its_calls(sweep, tmp_path, label):
         assert delayed["exact_evals"] < 1000
     if label == "infer":
         assert cube["n_eff_per_exact_eval"].min() > 0.25
+        assert delayed["approx_evals"] == len(cheap)
         assert len(set(exact)) > len(exact) - 10
 
 

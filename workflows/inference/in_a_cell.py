@@ -44,11 +44,10 @@ _WORK_A_SNAPSHOT = 10  # times as long as the last snapshot took
 
 @dataclass
 class _Spent:
-    """Since the first kept draw, and in all before it."""
+    """Seconds since the first kept draw, and before it."""
 
     cpu_time: float = 0.0
     wall_time: float = 0.0
-    approx_evals: int = 0
     burn_in_cpu_time: float = 0.0
 
 
@@ -117,16 +116,14 @@ class InferenceInCell:
         return draws >= self._order.draws and policy.next_step(state) == policy.Step.SAMPLE
 
     def _step(self) -> None:
-        ledger = self._sampling.calls.ledger
         if not self._sampling.state.steps:  # so far, all was learning
             self._spent = _Spent(
                 burn_in_cpu_time=self._spent.burn_in_cpu_time + self._spent.cpu_time
             )
-        cpu, wall, cheap = time.thread_time(), time.perf_counter(), ledger.approx_evals
+        cpu, wall = time.thread_time(), time.perf_counter()
         self._sampling.advance()
         self._spent.cpu_time += time.thread_time() - cpu
         self._spent.wall_time += time.perf_counter() - wall
-        self._spent.approx_evals += ledger.approx_evals - cheap
 
     def _outcome(self) -> tuple[Arrays, dict[str, Any]]:
         sampling, parameters, draws = self._sampling, self._model.parameters, self._order.draws
@@ -138,6 +135,7 @@ class InferenceInCell:
         return trace_of(states, self._model.quantities, self._order.thin), {
             **asdict(self._spent),
             "exact_evals": ledger.calls - ledger.learning_calls,
+            "approx_evals": ledger.approx_evals,  # most may be the search's, and must show
             "burn_in_exact_evals": ledger.learning_calls,
             "failed_evals": len(ledger.failed),
             "doubts": result_of(sampling, draws).warnings,
