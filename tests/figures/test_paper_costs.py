@@ -36,7 +36,7 @@ def test_a_released_store_gains_the_papers_costs_and_keeps_them(tmp_path, client
     assert table.headings[-2:] == ["efficiency, measured", "efficiency, paper's costs"]
     assert float(table.rows[1][-1].split()[0]) == pytest.approx(pooled, rel=0.05)
     assert figure.axes[3].lines[-1].get_ydata() == pytest.approx([pooled])
-    assert figure.axes[0].lines[-1].get_ydata() == pytest.approx([costs[1].mean()])
+    assert figure.axes[0].lines[-1].get_ydata() == pytest.approx([float(costs[1].mean())])
     assert WHY_COSTS_DIFFER in best_levels(cube)
     assert WHY_COSTS_DIFFER in figure.get_supxlabel()
 
