@@ -27,7 +27,13 @@ def disk_cache(function: Callable[..., Any], module: str) -> Any:
     return caching.NullCache()
 
 
-class _Locator(caching.UserProvidedCacheLocator):
+# Numba 0.61 has it under a private name.
+_NumbasLocator: Any = getattr(caching, "UserProvidedCacheLocator", None) or getattr(
+    caching, "_UserProvidedCacheLocator", None
+)
+
+
+class _Locator(_NumbasLocator):
     """Numba's own goes by numba.config.CACHE_DIR, which all threads and the user's code share."""
 
     def get_cache_path(self) -> str:

@@ -131,7 +131,9 @@ class Sampling:
         reached = self.model.standing(columns)
         if (share := reached.share_done(n_eff)) >= 1:
             return True
-        (began, first), spent = self._began, ledger.calls - ledger.learning_calls
+        began, first = self._began
+        # A draw counts even if it was free, as where rounding leaves only a few distinct points.
+        spent = max(ledger.calls - ledger.learning_calls, steps * len(columns))
         seconds = (time.monotonic() - began) / max(steps - first, 1) * columns.shape[1]
         self._progress.reached(reached.n_eff[0], seconds * (1 / share - 1) if share else math.inf)
         is_full = columns.size > max(_MOST_NUMBERS, 6 * n_eff * columns.shape[2])
