@@ -108,7 +108,17 @@ def results_table(cube: xr.Dataset) -> Table:
         modelled = records(pooled(paper))
         rows = [[*row, _gain(other)] for row, other in zip(rows, modelled, strict=True)]
     titles = ["point" if key == POINT else key for key in groups]
-    return Table([*titles, "h", *measures, *gains], rows, len(groups))
+    table = Table([*titles, "h", *measures, *gains], rows, len(groups))
+    if paper is None:
+        return table
+    # The second efficiency needs the room, and the figure has the times.
+    return _without(table, ["µs/step", "seeds"] if cube["done"].all() else ["µs/step"])
+
+
+def _without(table: Table, headings: list[str]) -> Table:
+    kept = [k for k, heading in enumerate(table.headings) if heading not in headings]
+    rows = [[row[k] for k in kept] for row in table.rows]
+    return table._replace(headings=[table.headings[k] for k in kept], rows=rows)
 
 
 def _gain(row: dict[str, float]) -> str:

@@ -10,3 +10,4 @@ for requirement in project["dependencies"] + project["optional-dependencies"]["u
     if bound is None:
         raise SystemExit(f"{requirement} has no lower bound")
     print(f"{bound[1]}=={bound[2]}")
+print("pyparsing<3.3")  # later ones warn of the calls that the lowest matplotlib makes
