@@ -30,9 +30,10 @@ def test_the_efficiency_figure_plots_the_cube():
     cube = daslice.load(ROOT / "docs" / "results" / "logistic")
     figure = efficiency.draw(cube, None)
     assert len(figure.axes) == 8
-    plain, delayed = figure.axes[7].lines
-    gains = cube["relative_efficiency"].sel(sampler="polar").mean("seed")
-    np.testing.assert_allclose(delayed.get_ydata(), gains.drop_sel(h=0))
+    plain, measured, modelled = figure.axes[7].lines
+    for line, name in ((measured, "relative_efficiency"), (modelled, "paper_efficiency")):
+        gains = cube[name].sel(sampler="polar").mean("seed")
+        np.testing.assert_allclose(line.get_ydata(), gains.drop_sel(h=0))
     assert list(plain.get_ydata()) == [1, 1]
 
 

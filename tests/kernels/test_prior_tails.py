@@ -4,6 +4,7 @@ import math
 
 import numpy as np
 import pytest
+import scipy
 from scipy import special, stats
 from scipy.stats._distr_params import distcont
 
@@ -63,7 +64,10 @@ def right_or_warned(prior):
 
 @pytest.mark.parametrize("prior", COMMON + SATURATING, ids=named)
 def test_the_tails_go_on(prior):
-    assert right_or_warned(prior) == []
+    if prior.dist.name == "cauchy" and np.lib.NumpyVersion(scipy.__version__) < "1.15.0":
+        assert min(right_or_warned(prior), default=math.inf) > 30  # it warns of its farthest tail
+    else:
+        assert right_or_warned(prior) == []
 
 
 @pytest.mark.slow
