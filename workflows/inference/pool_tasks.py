@@ -14,6 +14,7 @@ from tblib import pickling_support
 
 from daslice.kernels.errors import SamplingError, SweepError
 from daslice.study.model.blame import describe
+from daslice.study.model.copies import pickle_by_value
 
 
 class CannotLoad(SweepError):
@@ -39,7 +40,7 @@ class Parcel:
         return Parcel, (None, self._pickled)
 
     def send_by_value(self) -> None:
-        self._pickled = cloudpickle.dumps(self._subject)
+        self._pickled = pickle_by_value(self._subject)  # with the user's own modules
 
     def subject(self) -> Any:
         return self._subject or _unpickled(self._pickled)
