@@ -3,7 +3,7 @@
 import hashlib
 import json
 import platform
-from dataclasses import asdict, dataclass, field, replace
+from dataclasses import asdict, dataclass, field
 from datetime import UTC, datetime
 from functools import cached_property
 from importlib.metadata import version
@@ -147,14 +147,11 @@ def _digest(value: Any) -> str:
     return hashlib.sha256(json.dumps(value, sort_keys=True).encode()).hexdigest()
 
 
-def manifest_bytes(manifest: Manifest) -> bytes:
+def write_manifest(store: Store, manifest: Manifest) -> None:
     content = {name: getattr(manifest, name) for name in Manifest.__dataclass_fields__}
     content |= {"grid": manifest.grid._asdict(), "asked": manifest.asked._asdict()}
-    return json.dumps({"format_version": FORMAT_VERSION, **content}, indent=1).encode()
-
-
-def write_manifest(store: Store, manifest: Manifest) -> None:
-    store.write(store.manifest_path, manifest_bytes(manifest))
+    text = json.dumps({"format_version": FORMAT_VERSION, **content}, indent=1)
+    store.write(store.manifest_path, text.encode())
     store.cells.mkdir(exist_ok=True)  # without it, the folder would pass for a copy of the summary
 
 
@@ -184,14 +181,14 @@ def _from_format_1(old: Record) -> Manifest:
         "named": bool(old.get("named")),
     }
     kept = "name study identity methods baselines clock data_source versions started"
-    manifest = Manifest(
+    costs = zip(map(repr, old["h"]), old.get("numpy_costs", []), strict=False)
+    return Manifest(
         **{key: old[key] for key in kept.split()},
         grid=Grid({}, list(old["methods"]), old["h"], old["seeds"]),
         asked=Grid.of(Study.model_validate(old["study"])),
         values={},
         model_axes=[],
         models={point_key(()): model},
+        numpy_costs=dict(costs),
         has_unmarked_cells=True,
     )
-    costs = zip(map(repr, old["h"]), old.get("numpy_costs", []), strict=False)
-    return replace(manifest, numpy_costs=dict(costs))
